@@ -1,0 +1,1 @@
+"""Books of trades: reading, batching, writing and reporting."""

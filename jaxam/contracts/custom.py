@@ -1,0 +1,147 @@
+"""Payoffs given by the user's own functions."""
+
+from collections.abc import Callable, Iterator
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.contracts.continuity import may_jump
+from jaxam.contracts.levels import Extreme, Geomean, Horizons
+from jaxam.contracts.payoffs import Claim
+from jaxam.core import checks
+from jaxam.core.arrays import dot, safe_divide
+from jaxam.core.checks import Rule
+from jaxam.core.functions import as_partial, checked, over_paths
+from jaxam.core.pytree import Numbers, evolve, pytree, settle, static
+
+# Up to this many assets, every spot is a feature.
+_FEW = 10
+_AXES = 3
+
+
+class _Unknown(Claim):
+    """A payoff whose shape we must learn by probing it."""
+
+    never_negative: ClassVar[bool] = False
+
+    def principal_axes(self, spots: Array, memory: Array) -> Array:
+        """The weighted sums of spots that the payoff's gradient mostly points along."""
+        slopes = jnp.nan_to_num(jax.grad(lambda s: self.cash(s, memory).sum())(spots))
+        unit = safe_divide(slopes, jnp.linalg.norm(slopes, axis=0, keepdims=True))
+        axes = jnp.linalg.eigh(dot(unit, unit.T))[1][:, ::-1][:, :_AXES].T
+        return axes * jnp.where(axes.sum(1, keepdims=True) < 0, -1.0, 1.0)
+
+    def features(self, spots: Array, memory: Array, horizons: Horizons, axes: Array) -> list[Array]:
+        cash = self.cash(spots, memory)
+        if len(spots) == 1:
+            return [spots[0], jnp.log(spots[0]), cash, *memory]
+        highest, lowest = (Extreme(sign).leaders(spots, horizons) for sign in (1.0, -1.0))
+        sums = list(dot(axes, spots))
+        shape = [*highest[:2], *highest[-3:-1], *lowest[:2], *lowest[-3:-1], Geomean()(spots)]
+        return [sums[0], cash, *memory, *shape, *(spots if len(spots) <= _FEW else sums[1:])]
+
+
+@pytree
+class Payoff(_Unknown):
+    """Pays `fn(spots)`, for any JAX function of spots of shape (assets,).
+
+    The amount may be negative: it is then owed at maturity unless exercised earlier. A function
+    that compares or rounds is taken to have jumps, which rules out pathwise Greeks; set
+    `continuous=True` if it has none. A parameter bound with `jax.tree_util.Partial` can change
+    without a new compilation.
+
+    >>> best_minus_worst = jaxam.Payoff(lambda s: jnp.maximum(s.max() - s.min() - 10.0, 0.0))
+    """
+
+    fn: Callable[[Array], Array]
+    continuous: bool | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        checks.choice("continuous", self.continuous, (None, True, False))
+        settle(self, fn=as_partial("fn", self.fn))
+
+    def for_assets(self, assets: int) -> Self:
+        return evolve(self, fn=checked("fn", self.fn, [np.ones(assets)], [(), (1,)]))
+
+    def is_continuous(self, assets: int) -> bool:
+        return not may_jump(self.fn, assets) if self.continuous is None else self.continuous
+
+    def cash(self, spots: Array, memory: Array) -> Array:
+        return over_paths(lambda s: jnp.reshape(self.fn(s), ()), spots)
+
+
+@pytree
+class PathPayoff(_Unknown):
+    """Pays `fn(spots, memory)`, where `memory` is a running state of shape (rows,).
+
+    It starts as `memory` and becomes `update(memory, spots, time, elapsed)` at each fixing, where
+    `elapsed` is the time since the fixing before. Fixings are on the exercise dates, or on `dates`
+    equal steps up to maturity. `continuous` is as for `Payoff`.
+
+    >>> lookback = jaxam.PathPayoff(
+    ...     fn=lambda spots, high: high[0] - spots[0],
+    ...     memory=[100.0],
+    ...     update=lambda high, spots, time, elapsed: jnp.maximum(high, spots),
+    ... )
+    """
+
+    fn: Callable[[Array, Array], Array]
+    memory: Numbers
+    update: Callable[[Array, Array, Array, Array], Array]
+    dates: int | None = static(default=None)
+    continuous: bool | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        checks.choice("continuous", self.continuous, (None, True, False))
+        settle(
+            self,
+            fn=as_partial("fn", self.fn),
+            update=as_partial("update", self.update),
+            memory=checks.numbers("memory", self.memory, (0, 1)).reshape(-1),
+            dates=fixing_dates(self.dates),
+        )
+        self.enforce()
+
+    def rules(self) -> Iterator[Rule]:
+        yield checks.finite("memory", self.memory)
+
+    def for_assets(self, assets: int) -> Self:
+        spots, memory, time = np.ones(assets), self.memory, np.ones(())
+        return evolve(
+            self,
+            fn=checked("fn", self.fn, [spots, memory], [(), (1,)]),
+            update=checked("update", self.update, [memory, spots, time, time], [memory.shape]),
+        )
+
+    def is_continuous(self, assets: int) -> bool:
+        if self.continuous is not None:
+            return self.continuous
+
+        def both(spots: Array, memory: Array, times: Array) -> Array:
+            return self.fn(spots, self.update(memory, spots, times[0], times[1]))
+
+        return not may_jump(both, assets, len(self.memory), 2)
+
+    @property
+    def path_dependent(self) -> bool:
+        return True
+
+    @property
+    def fixings(self) -> int | None:
+        return self.dates
+
+    def first_memory(self) -> Array:
+        return self.memory
+
+    def remember(self, memory: Array, spots: Array, time: Array, elapsed: Array) -> Array:
+        return over_paths(lambda m, s: self.update(m, s, time, elapsed), memory, spots)
+
+    def cash(self, spots: Array, memory: Array) -> Array:
+        return over_paths(lambda s, m: jnp.reshape(self.fn(s, m), ()), spots, memory)
+
+
+def fixing_dates(dates: int | None) -> int | None:
+    return None if dates is None else checks.count("dates", dates, 1, checks.MAX_DATES)

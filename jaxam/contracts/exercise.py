@@ -1,0 +1,186 @@
+"""When an option may be exercised."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.core import checks
+from jaxam.core.checks import Checked, InputError, Rule
+from jaxam.core.pytree import Numbers, pytree, settle, static
+
+MAX_MATURITY = 100.0
+# An American is extrapolated from two Bermudans, one with this many times the other's dates.
+REFINEMENT = 4
+
+
+class Schedule(NamedTuple):
+    """Exercise dates after today. Entries past `count` only pad, and repeat the maturity."""
+
+    times: Array
+    count: Array | int
+    today: Array | bool
+    opens: Array | float = 0.0
+
+
+class Exercise(Checked):
+    @property
+    def expiry(self) -> Numbers:
+        return self.maturity  # type: ignore[attr-defined]
+
+    @property
+    def anytime(self) -> bool:
+        """Whether the dates of `schedule` only stand in for continuous exercise."""
+        return False
+
+    @property
+    def early(self) -> bool:
+        return True
+
+    @property
+    def dates_count(self) -> int:
+        return 1
+
+    @property
+    def even(self) -> bool:
+        """Whether the dates are equally spaced."""
+        return False
+
+    def schedule(self) -> Schedule:
+        raise NotImplementedError
+
+    def rules(self) -> Iterator[Rule]:
+        yield checks.not_negative("maturity", self.expiry)
+        remedy = f"the limit is {MAX_MATURITY:g}; give it in years"
+        yield checks.require("maturity", self.expiry, lambda t: t <= MAX_MATURITY, remedy)
+
+
+def equal_steps(maturity: Array, steps: int) -> Array:
+    return maturity * jnp.asarray(np.arange(1, steps + 1) / steps, float)
+
+
+@pytree
+class European(Exercise):
+    """Exercise at `maturity` only, in years from today."""
+
+    maturity: Numbers
+
+    def __post_init__(self) -> None:
+        settle(self, maturity=checks.numbers("maturity", self.maturity))
+        self.enforce()
+
+    @property
+    def early(self) -> bool:
+        return False
+
+    def schedule(self) -> Schedule:
+        return Schedule(equal_steps(self.maturity, 1), 1, False)
+
+
+@pytree
+class Bermudan(Exercise):
+    """Exercise on `dates` equal steps that end at `maturity`, or at increasing `times`.
+
+    Today is no exercise date unless `exercise_now` is set.
+
+    >>> quarterly = jaxam.Bermudan(1.0, dates=4)
+    >>> uneven = jaxam.Bermudan(times=[0.1, 0.9, 1.0])
+    """
+
+    maturity: Numbers = None
+    dates: int | None = static(default=None)
+    times: Numbers = None
+    exercise_now: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        checks.choice("exercise_now", self.exercise_now, (False, True))
+        if self.times is not None:
+            if self.maturity is not None or self.dates is not None:
+                raise InputError("times", "give either times, or maturity and dates, not both")
+            settle(self, times=checks.numbers("times", self.times, (1,)))
+            checks.count("times (number of dates)", len(self.times), 1, checks.MAX_DATES)
+        elif self.maturity is None or self.dates is None:
+            missing = "maturity" if self.maturity is None else "dates"
+            raise InputError(missing, "write Bermudan(maturity, dates=n) or Bermudan(times=[...])")
+        else:
+            settle(
+                self,
+                maturity=checks.numbers("maturity", self.maturity),
+                dates=checks.count("dates", self.dates, 1, checks.MAX_DATES),
+            )
+        self.enforce()
+
+    @property
+    def expiry(self) -> Numbers:
+        return self.maturity if self.times is None else self.times[-1]
+
+    @property
+    def even(self) -> bool:
+        return self.times is None
+
+    @property
+    def dates_count(self) -> int:
+        return self.dates or len(self.times)
+
+    def rules(self) -> Iterator[Rule]:
+        if self.times is not None:
+            remedy = "each must be after today; for exercise today set exercise_now=True"
+            yield checks.require("times", self.times, lambda time: time > 0, remedy)
+            yield checks.increasing("times", self.times)
+        yield from super().rules()
+
+    def schedule(self) -> Schedule:
+        times = self.times if self.dates is None else equal_steps(self.maturity, self.dates)
+        return Schedule(times, len(times), self.exercise_now)
+
+
+@pytree
+class American(Exercise):
+    """Exercise at any time from `start` (today by default) up to `maturity`.
+
+    The price is extrapolated to continuous exercise from Bermudans with `steps` and `steps / 4`
+    dates. More steps narrow the interval's allowance for that; the default is the method's.
+
+    >>> after_lockout = jaxam.American(2.0, start=0.25)
+    """
+
+    maturity: Numbers
+    start: Numbers = None
+    steps: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        settle(self, maturity=checks.numbers("maturity", self.maturity))
+        if self.start is not None:
+            settle(self, start=checks.numbers("start", self.start))
+        if self.steps is not None:
+            settle(self, steps=checks.count("steps", self.steps, REFINEMENT, checks.MAX_DATES))
+        self.enforce()
+
+    @property
+    def anytime(self) -> bool:
+        return True
+
+    @property
+    def even(self) -> bool:
+        return self.start is None
+
+    @property
+    def dates_count(self) -> int:
+        return self.steps or 0
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        if self.start is not None:
+            yield checks.not_negative("start", self.start)
+            in_time = self.start <= self.maturity
+            yield Rule("start", in_time, lambda: "it is after the maturity; give an earlier one")
+
+    def schedule(self) -> Schedule:
+        assert self.steps is not None, "pricing chooses the steps first"
+        times = equal_steps(self.maturity, self.steps)
+        if self.start is None:
+            return Schedule(times, self.steps, True)
+        first = jnp.where(self.start > 0, self.start, times[0])
+        return Schedule(jnp.sort(jnp.append(times, first)), self.steps + 1, True, self.start)

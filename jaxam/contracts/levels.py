@@ -1,0 +1,146 @@
+"""The level that meets a strike, and the summaries of the spots that predict where it will go.
+
+Spots have shape (assets, ...) throughout, and a level has shape (...).
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.core.arrays import TINY, column, row_max, row_sum
+from jaxam.core.pytree import pytree, static
+
+# The (drift, deviation) of the log returns up to the next date, and up to maturity.
+Horizons = Sequence[tuple[Array, Array]]
+
+
+def _log(x: Array) -> Array:
+    return jnp.log(jnp.maximum(x, TINY))
+
+
+class Level:
+    def __call__(self, spots: Array) -> Array:
+        raise NotImplementedError
+
+    def features(self, spots: Array, horizons: Horizons) -> list[Array]:
+        """Regression inputs. The first is the level, up to sign."""
+        level = self(spots)
+        return [level, _log(level)]
+
+    def exponents(self, assets: int) -> np.ndarray | None:
+        """The powers of the spots whose product is the level, if it is such a product."""
+        return None
+
+    def exposure(self, spots: Array) -> Array:
+        """The direction in log spots that moves the level; zeros if there is no single one."""
+        powers = self.exponents(len(spots))
+        return jnp.zeros_like(spots) if powers is None else jnp.asarray(powers, float)
+
+    @property
+    def positive(self) -> bool:
+        return True
+
+
+@pytree
+class Extreme(Level):
+    """The maximum (sign 1) or the minimum (sign -1)."""
+
+    sign: float = static()
+
+    def __call__(self, spots: Array) -> Array:
+        return self.sign * row_max(self.sign * spots)
+
+    def exponents(self, assets: int) -> np.ndarray | None:
+        return np.ones(1) if assets == 1 else None
+
+    def features(self, spots: Array, horizons: Horizons) -> list[Array]:
+        if len(spots) == 1:
+            return super().features(spots, horizons)
+        return self.leaders(spots, horizons) + (list(spots) if len(spots) <= 5 else [])
+
+    def leaders(self, spots: Array, horizons: Horizons) -> list[Array]:
+        """The leading spots, and soft maxima that weigh each asset by its chance to take over."""
+        signed = self.sign * spots
+        ranked = [row_max(signed)]
+        for _ in range(min(len(spots), 3) - 1):
+            behind = row_max(jnp.where(signed < ranked[-1][None], signed, -jnp.inf))
+            ranked.append(jnp.where(behind > -jnp.inf, behind, ranked[-1]))
+        # Among many assets the leader comes from far out in a tail, so reach further.
+        reach = math.sqrt(2 * math.log(len(spots)))
+        near, far = horizons
+        soft = []
+        for (drift, deviation), boost, warmth in ((near, 0.5, 1), (far, 0.5, 0.6), (far, 1, 1.2)):
+            promise = drift + self.sign * boost * reach * deviation
+            moved = signed * column(jnp.exp(promise - promise.mean()), signed)
+            top = row_max(moved)
+            temperature = (warmth * deviation.mean() / reach + 1e-3) * abs(top) + TINY
+            # (1 - x / 8)**8 stands in for exp(-x), which would cost more than all the rest.
+            nearness = 1 - (top[None] - moved) * (0.125 / temperature)[None]
+            soft.append(top + temperature * jnp.log(row_sum(jnp.maximum(nearness, 0.0) ** 8)))
+        return [*ranked, *soft, _log(abs(ranked[0]))]
+
+
+@pytree
+class Mean(Level):
+    """The arithmetic mean, or the plain weighted sum."""
+
+    weights: Array | None = None
+
+    def _weights(self, assets: int) -> Array:
+        return jnp.full(assets, 1 / assets) if self.weights is None else self.weights
+
+    def __call__(self, spots: Array) -> Array:
+        return row_sum(spots) / len(spots) if self.weights is None else row_sum(spots, self.weights)
+
+    def exponents(self, assets: int) -> np.ndarray | None:
+        return np.ones(1) if assets == 1 and self.weights is None else None
+
+    def exposure(self, spots: Array) -> Array:
+        return self._weights(len(spots)) * spots
+
+    @property
+    def positive(self) -> bool:
+        return self.weights is None
+
+    def features(self, spots: Array, horizons: Horizons) -> list[Array]:
+        level, weights = self(spots), self._weights(len(spots))
+        gross = _log(row_sum(spots, abs(weights)))
+        if len(spots) <= 6:
+            return [level, gross, *spots[1:]]
+        drift, deviation = horizons[-1]
+        risks, forwards = weights * deviation, weights * jnp.exp(drift + deviation**2 / 2)
+        apart = jnp.sqrt(row_sum(spots**2, risks**2) + TINY)
+        return [level, gross, apart, *(row_sum(spots, w) for w in (forwards, risks, abs(risks)))]
+
+
+@pytree
+class Geomean(Level):
+    def __call__(self, spots: Array) -> Array:
+        # Relative to the first spot, so that equal spots give exactly that spot.
+        return spots[0] * jnp.exp(row_sum(_log(spots / spots[:1])) / len(spots))
+
+    def exponents(self, assets: int) -> np.ndarray:
+        return np.full(assets, 1 / assets)
+
+
+@pytree
+class Ratio(Level):
+    """The first asset over the second."""
+
+    def __call__(self, spots: Array) -> Array:
+        return spots[0] / spots[1]
+
+    def exponents(self, assets: int) -> np.ndarray:
+        return np.array([1.0, -1.0])
+
+
+LEVELS: dict[str, Level] = {
+    "max": Extreme(1.0),
+    "min": Extreme(-1.0),
+    "mean": Mean(),
+    "geomean": Geomean(),
+    "ratio": Ratio(),
+}

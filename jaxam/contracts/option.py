@@ -1,0 +1,35 @@
+"""A payoff together with its exercise schedule."""
+
+from collections.abc import Iterator
+
+from jaxam.contracts.exercise import Exercise
+from jaxam.contracts.payoffs import Claim
+from jaxam.core.checks import Checked, InputError, Rule
+from jaxam.core.pytree import pytree
+
+
+@pytree
+class Option(Checked):
+    """The right to receive `payoff` once, at a time that `exercise` allows.
+
+    >>> option = jaxam.Option(jaxam.Put(40.0), jaxam.American(1.0))
+    """
+
+    payoff: Claim
+    exercise: Exercise
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.payoff, Claim):
+            raise InputError(
+                "payoff", f"expected Call, Put, Digital or Payoff(fn), got {self.payoff!r}"
+            )
+        if not isinstance(self.exercise, Exercise):
+            raise InputError(
+                "exercise", f"expected European, Bermudan or American, got {self.exercise!r}"
+            )
+        if self.payoff.path_dependent and self.payoff.fixings is None and not self.exercise.early:
+            raise InputError("dates", "a European has one date; give the payoff its fixing dates")
+
+    def rules(self) -> Iterator[Rule]:
+        yield from self.payoff.rules()
+        yield from self.exercise.rules()

@@ -1,0 +1,153 @@
+"""Calls, puts and digitals, and the interface that all payoffs share."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts.levels import LEVELS, Horizons, Level, Mean
+from jaxam.core import checks
+from jaxam.core.checks import Checked, InputError, Rule
+from jaxam.core.pytree import Numbers, pytree, settle, static
+
+
+class Claim(Checked):
+    """A payoff. Spots have shape (assets, ...), and its running state, `memory`, (rows, ...)."""
+
+    # Whether the cash can never be negative, so that exercising for nothing never pays.
+    never_negative: ClassVar[bool] = True
+
+    def cash(self, spots: Array, memory: Array) -> Array:
+        raise NotImplementedError
+
+    def features(self, spots: Array, memory: Array, horizons: Horizons, axes: Array) -> list[Array]:
+        """Regression inputs, the most telling first. `axes` is the result of `principal_axes`."""
+        raise NotImplementedError
+
+    def strata(self, spots: Array, memory: Array) -> list[Array]:
+        """The one or two values that tell most, on scales where they are near normal."""
+        if len(spots) == 1:
+            return [jnp.log(spots[0]), *memory[:1]]
+        return [self.cash(spots, memory), *memory[:1]]
+
+    def exposure(self, spots: Array) -> Array:
+        """The direction in log spots that moves the payoff; zeros if there is no single one."""
+        return jnp.zeros_like(spots)
+
+    def principal_axes(self, spots: Array, memory: Array) -> Array:
+        """Directions (axes, assets) that `features` needs, learnt from a sample of spots."""
+        return jnp.zeros((0, len(spots)))
+
+    def for_assets(self, assets: int) -> Self:
+        """The payoff, ready for a market of this size. Refuses one that it does not fit."""
+        return self
+
+    def is_continuous(self, assets: int) -> bool:
+        return True
+
+    # What follows matters only to payoffs with a running state.
+
+    def first_memory(self) -> Array:
+        return jnp.zeros(0)
+
+    def remember(self, memory: Array, spots: Array, time: Array, elapsed: Array) -> Array:
+        """The memory after a fixing at `time`, which is `elapsed` after the one before."""
+        return memory
+
+    def alive(self, memory: Array) -> Array | bool:
+        return True
+
+    @property
+    def path_dependent(self) -> bool:
+        return False
+
+    @property
+    def fixings(self) -> int | None:
+        """The number of equally spaced fixings, or None for the exercise dates."""
+        return None
+
+
+@pytree
+class Struck(Claim):
+    """A payoff that compares one level of the spots with a strike."""
+
+    strike: Numbers
+    on: str = static(default="mean")
+    weights: Numbers = None
+
+    side: ClassVar[Any] = 1.0
+    digital: ClassVar[Any] = False
+
+    def __post_init__(self) -> None:
+        checks.choice("on", self.on, LEVELS)
+        settle(self, strike=checks.numbers("strike", self.strike))
+        if self.weights is not None:
+            if self.on != "mean":
+                raise InputError("weights", f"they need on='mean', not {self.on!r}; drop one")
+            settle(self, weights=checks.numbers("weights", self.weights, (1,)))
+        self.enforce()
+
+    def rules(self) -> Iterator[Rule]:
+        if self.weights is None:
+            remedy = "only a spread, given by weights, can have a negative strike"
+            yield checks.require("strike", self.strike, lambda strike: strike >= 0, remedy)
+        else:
+            yield checks.finite("strike", self.strike)
+            yield checks.finite("weights", self.weights)
+
+    @property
+    def level(self) -> Level:
+        return LEVELS[self.on] if self.weights is None else Mean(self.weights)
+
+    def for_assets(self, assets: int) -> Self:
+        if self.on == "ratio" and assets != 2:
+            raise InputError("on", f"'ratio' needs 2 assets, not {assets}")
+        if self.weights is not None and len(self.weights) != assets:
+            raise InputError("weights", f"{len(self.weights)} for {assets} spots; give one each")
+        return self
+
+    def is_continuous(self, assets: int) -> bool:
+        return not self.digital
+
+    def at_level(self, level: Array) -> Array:
+        gain = self.side * (level - self.strike)
+        return jnp.where(self.digital, (gain >= 0).astype(float), jnp.maximum(gain, 0.0))
+
+    def cash(self, spots: Array, memory: Array) -> Array:
+        return self.at_level(self.level(spots))
+
+    def features(self, spots: Array, memory: Array, horizons: Horizons, axes: Array) -> list[Array]:
+        return self.level.features(spots, horizons)
+
+    def strata(self, spots: Array, memory: Array) -> list[Array]:
+        level = self.level(spots)
+        return [jnp.log(level) if self.level.positive else level]
+
+    def exposure(self, spots: Array) -> Array:
+        return self.level.exposure(spots)
+
+
+@pytree
+class Call(Struck):
+    """Pays max(level - strike, 0).
+
+    `on` picks the level: "max", "min", "mean", "geomean" or "ratio" (first asset over second).
+    With "mean", `weights` gives the plain weighted sum instead.
+
+    >>> spread = jaxam.Call(5.0, weights=[1, -1])
+    """
+
+
+@pytree
+class Put(Struck):
+    """Pays max(strike - level, 0). `on` and `weights` are as for `Call`."""
+
+    side: ClassVar[Any] = -1.0
+
+
+@pytree
+class Digital(Struck):
+    """Pays 1 where level >= strike. `on` and `weights` are as for `Call`."""
+
+    digital: ClassVar[Any] = True

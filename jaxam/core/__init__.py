@@ -1,0 +1,1 @@
+"""Pytrees, input checks, numerical helpers and devices: nothing here knows about options."""

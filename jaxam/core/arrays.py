@@ -1,0 +1,95 @@
+"""Small numerical helpers. Arrays keep assets on the first axis and paths on the last."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Elements in one working array: large enough to fill the cores, small enough to stay in cache.
+BLOCK = 2**18
+# A floor for divisors whose square is still a normal float32.
+TINY = 1e-18
+
+
+def as_floats(tree: Any) -> Any:
+    """Every leaf in the caller's precision, so that new numbers never change a signature."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), tree)
+
+
+def epsilon() -> float:
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def column(vector: Array, like: Array) -> Array:
+    """`vector` with trailing axes added, so that it broadcasts along the first axis of `like`."""
+    return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
+
+
+def dot(left: Array, right: Array) -> Array:
+    """Contract the last axis of `left` with the first of `right`, at full precision on any chip."""
+    flat = right.reshape(right.shape[0], -1) if right.ndim > 2 else right
+    product = jnp.matmul(left, flat, precision="highest")
+    return product.reshape(left.shape[:-1] + right.shape[1:])
+
+
+def row_sum(rows: Array, weights: Array | None = None) -> Array:
+    """The (weighted) sum over the first axis.
+
+    XLA's CPU reduction over a short first axis is several times slower than a product.
+    """
+    return dot(jnp.ones(len(rows)) if weights is None else weights, rows)
+
+
+def row_max(rows: Array) -> Array:
+    """The maximum over the first axis, written out for few rows so that XLA fuses it.
+
+    Its gradient is shared equally between tied rows.
+    """
+    return rows.max(0) if len(rows) > 8 else _short_max(rows)
+
+
+@jax.custom_jvp
+def _short_max(rows: Array) -> Array:
+    return functools.reduce(jnp.maximum, list(rows))
+
+
+@_short_max.defjvp
+def _short_max_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    top = _short_max(primals[0])
+    tied = (primals[0] >= top[None]).astype(top.dtype)
+    return top, row_sum(tied * tangents[0]) / row_sum(tied)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root that is 0, with a finite gradient, at and below 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def safe_divide(top: Array, bottom: Array) -> Array:
+    """top / bottom, and 0 with a finite gradient where the bottom is 0."""
+    return jnp.where(bottom != 0, top / jnp.where(bottom != 0, bottom, 1.0), 0.0)
+
+
+def solve_ridge(gram: Array, right: Array, ridge: float | Array) -> Array:
+    """Solve normal equations, with `ridge` relative to the mean diagonal entry."""
+    size = gram.shape[0]
+    damped = gram + (ridge * jnp.trace(gram) / size + TINY) * jnp.eye(size)
+    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(damped), True), right)
+
+
+def power_of_two_below(x: float) -> int:
+    return 1 << max(0, int(x).bit_length() - 1)
+
+
+def map_paths(fn: Any, states: Array, size: int) -> Array:
+    """Apply `fn` to `states` (rows, ...) in blocks of at most `size` paths."""
+    flat = states.reshape(states.shape[0], -1)
+    paths = flat.shape[1]
+    blocks = -(-paths // size)
+    size = -(-paths // blocks)
+    padded = jnp.pad(flat, ((0, 0), (0, blocks * size - paths)), mode="edge")
+    results = jax.lax.map(fn, padded.reshape(-1, blocks, size).swapaxes(0, 1))
+    joined = jnp.moveaxis(results, 0, -2).reshape(results.shape[1:-1] + (-1,))
+    return joined[..., :paths].reshape(results.shape[1:-1] + states.shape[1:])

@@ -1,0 +1,137 @@
+"""Input checks. Known values raise at once; traced ones become a status."""
+
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxam.core.pytree import Numbers
+
+MAX_ASSETS = 500
+MAX_DATES = 1000
+MAX_PATHS = 10_000_000
+
+
+class InputError(ValueError):
+    """Input that cannot be priced. `field` names the argument at fault."""
+
+    def __init__(self, field: str, problem: str) -> None:
+        super().__init__(field, problem)
+        self.field, self.problem = field, problem
+
+    def __str__(self) -> str:
+        return f"{self.field}: {self.problem}"
+
+
+class Rule(NamedTuple):
+    """A condition on a field's values, and what to tell the user who breaks it."""
+
+    field: str
+    holds: Any
+    complaint: Callable[[], str]
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(field: str, value: Numbers, ranks: tuple[int, ...] = (0,)) -> Numbers:
+    """`value` as a float array of one of the given ranks: a read-only copy unless traced."""
+    array: Numbers
+    if is_traced(value):
+        array = jnp.asarray(value, dtype=float)
+    else:
+        try:
+            if np.asarray(value).dtype.kind not in "fiu":
+                raise TypeError
+            array = np.array(value, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(field, f"expected numbers, got {value!r}") from None
+        array.flags.writeable = False
+    if array.ndim not in ranks:
+        wanted = " or ".join(("one number", "a list", "a matrix")[rank] for rank in ranks)
+        raise InputError(
+            field, f"expected {wanted}, got shape {array.shape}; use jax.vmap for a batch"
+        )
+    return array
+
+
+def per_asset(field: str, value: Numbers, assets: int) -> Numbers:
+    """One number, or one per asset, as an array of shape (assets,)."""
+    array = numbers(field, value, (0, 1))
+    if array.size not in (1, assets):
+        raise InputError(
+            field, f"{array.size} values for {assets} spots; give one value, or one per asset"
+        )
+    return (jnp if is_traced(array) else np).broadcast_to(array, (assets,))
+
+
+def count(field: str, value: Any, least: int, most: int) -> int:
+    """A whole number within stated limits."""
+    try:
+        whole = operator.index(value)
+    except TypeError:
+        raise InputError(field, f"expected a whole number, got {value!r}") from None
+    if isinstance(value, bool) or not least <= whole <= most:
+        raise InputError(field, f"{value} is outside the limits; use {least:,} to {most:,}")
+    return whole
+
+
+def choice(field: str, value: Any, allowed: Iterable[Any]) -> None:
+    options = list(allowed)
+    if value not in options:
+        raise InputError(field, f"got {value!r}; use one of {', '.join(map(repr, options))}")
+
+
+def require(field: str, values: Numbers, test: Callable[[Any], Any], remedy: str) -> Rule:
+    """The rule that every entry is finite and passes `test`."""
+    holds = (abs(values) < np.inf) & test(values)
+
+    def complaint() -> str:
+        first = np.asarray(values)[~np.asarray(holds)].flat[0]
+        if not np.isfinite(first):
+            return f"got {first}; give a finite number (is a value missing?)"
+        return f"got {first:g}; {remedy}"
+
+    return Rule(field, holds, complaint)
+
+
+def finite(field: str, values: Numbers) -> Rule:
+    return require(field, values, lambda _: True, "")
+
+
+def positive(field: str, values: Numbers) -> Rule:
+    return require(field, values, lambda x: x > 0, "it must be above 0")
+
+
+def not_negative(field: str, values: Numbers) -> Rule:
+    return require(field, values, lambda x: x >= 0, "it cannot be negative")
+
+
+def fraction(field: str, values: Numbers, limit: float) -> Rule:
+    """Catches 20 written for 20%."""
+    remedy = f"the limit is {limit:g}. If that is a percentage, divide it by 100"
+    return require(field, values, lambda x: abs(x) <= limit, remedy)
+
+
+def increasing(field: str, times: Numbers) -> Rule:
+    return Rule(field, times[1:] > times[:-1], lambda: "each must be later than the one before")
+
+
+class Checked:
+    """An input whose numbers obey rules."""
+
+    def rules(self) -> Iterator[Rule]:
+        yield from ()
+
+    def enforce(self) -> None:
+        for rule in self.rules():
+            if not is_traced(rule.holds) and not np.all(rule.holds):
+                raise InputError(rule.field, rule.complaint())
+
+    def valid(self) -> jax.Array:
+        """Whether all rules hold: the form of `enforce` that works under `jit`."""
+        return jnp.all(jnp.array([True, *(jnp.all(rule.holds) for rule in self.rules())]))

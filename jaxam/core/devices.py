@@ -1,0 +1,90 @@
+"""Sharing one simulation between devices.
+
+Work comes in numbered parts, and a part's random numbers depend on its number alone. Each device
+takes some parts and the sums are added up, so the answer does not depend on the device count.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxam.core.arrays import safe_sqrt
+
+PARTS = 8
+AXIS = "jaxam"
+
+
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), (AXIS,))
+
+
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """The devices that share the paths. With none, the code runs wherever JAX puts it."""
+
+    devices: tuple[Any, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return max(1, len(self.devices))
+
+    def run(self, fn: Callable[..., Any], *args: Any) -> Any:
+        """Call `fn` on every device, with the same arguments and the same result on each."""
+        if not self.devices:
+            return fn(*args)
+        everywhere = PartitionSpec()
+        mesh = mesh_of(self.devices)
+        return jax.shard_map(
+            fn, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+        )(*args)
+
+    def share(self, parts: int = PARTS) -> Array:
+        """The numbers of this device's parts."""
+        each = parts // self.size
+        first = jax.lax.axis_index(AXIS) * each if self.devices else 0
+        return first + jnp.arange(each, dtype=jnp.int32)
+
+    def keys(self, key: Array) -> Array:
+        """One key for each of this device's parts."""
+        return jax.vmap(jax.random.fold_in, (None, 0))(key, self.share())
+
+    def total(self, tree: Any) -> Any:
+        return jax.lax.psum(tree, AXIS) if self.devices else tree
+
+    def mean(self, tree: Any) -> Any:
+        return jax.lax.pmean(tree, AXIS) if self.devices else tree
+
+    def gather(self, array: Array, axis: int = -1) -> Array:
+        if not self.devices:
+            return array
+        return jax.lax.all_gather(array, AXIS, axis=axis % array.ndim, tiled=True)
+
+    def average(self, sample: Callable[[Array], Any], samples: int) -> tuple[Any, Any]:
+        """The mean and standard error of `sample(i)` over i < samples, in constant memory."""
+        if samples % self.size:
+            return Team().average(sample, samples)
+        tree_map = jax.tree.map
+        sample = jax.jit(sample)  # traced once, for its shape and for the loop
+        indices = self.share(samples)
+
+        def welford(carry: Any, step: Any) -> Any:
+            (mean, squares), (seen, index) = carry, step
+            draw = sample(index)
+            moved = tree_map(lambda m, x: m + (x - m) / seen, mean, draw)
+            squares = tree_map(lambda s, a, b, x: s + (x - a) * (x - b), squares, mean, moved, draw)
+            return (moved, squares), None
+
+        zeros = tree_map(jnp.zeros_like, jax.eval_shape(sample, indices[0]))
+        seen = 1.0 + jnp.arange(len(indices), dtype=float)
+        (local, squares), _ = jax.lax.scan(welford, (zeros, zeros), (seen, indices))
+        mean = self.mean(local)
+        squares = tree_map(lambda s, a, b: s + len(indices) * (a - b) ** 2, squares, local, mean)
+        scale = samples * max(1, samples - 1)
+        # Adding 0 * mean keeps a NaN visible in the error too.
+        return mean, tree_map(lambda s, m: safe_sqrt(s / scale) + 0 * m, self.total(squares), mean)

@@ -1,0 +1,1 @@
+"""Ways to estimate the continuation value. No method imports another."""

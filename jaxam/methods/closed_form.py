@@ -1,0 +1,68 @@
+"""Europeans by formula. `price` chooses this by itself."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts import formulas
+from jaxam.core.arrays import epsilon
+from jaxam.core.pytree import pytree, static
+from jaxam.methods.method import Method
+from jaxam.sampling.sobol import random_shift, sobol_bits
+from jaxam.stopping.european import law_at_maturity
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule
+from jaxam.stopping.solution import Solution, standard_error
+
+_SHIFTS = 16
+_POINTS = 2048
+_STUDENT_95 = 2.13
+
+
+@pytree
+class _NoEarlyDate(Continuation):
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        return jnp.zeros(state.shape[1:])
+
+
+@pytree
+class ClosedForm(Method):
+    """Unless `exact`, the multivariate normal distribution is integrated by Sobol points."""
+
+    exact: bool = static()
+
+    bounded: ClassVar[bool] = True
+
+    def _value(self, problem: Problem, uniforms: Array | None = None) -> Array:
+        law = law_at_maturity(problem, 0, problem.model.spot)
+        return problem.discounts[-1] * formulas.expectation(problem.payoff, law, uniforms)  # type: ignore[arg-type]
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        if self.exact:
+            value, stderr = self._value(problem), jnp.zeros(())
+        else:
+            bits = sobol_bits(problem.assets, 0, _POINTS, _POINTS)
+            values = jax.lax.map(
+                lambda shift: self._value(problem, ((bits ^ shift) >> 9).astype(float) * 2.0**-23),
+                random_shift(key, (_SHIFTS, problem.assets, 1)),
+            )
+            value, stderr = values.mean(), standard_error(values)
+        margin = _STUDENT_95 * stderr + 64 * epsilon() * abs(value)
+        interval = value + margin * jnp.array([-1.0, 1.0])
+        return Solution(value, stderr, Rule.of(problem, _NoEarlyDate()), interval)
+
+    def sample(self, problem: Problem, key: Array, index: Array) -> Array:
+        return self._value(problem)
+
+    @property
+    def own_samples(self) -> int:
+        return int(self.exact)
+
+    def is_smooth(self, continuous: bool) -> bool:
+        return self.exact
+
+    @property
+    def is_analytic(self) -> bool:
+        return self.exact

@@ -1,0 +1,1 @@
+"""The irregular grid: Berridge and Schumacher (2007)."""

@@ -1,0 +1,192 @@
+"""Time stepping on each grid, and the nearest-neighbour rule."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts.option import Option
+from jaxam.core import checks, status
+from jaxam.core.arrays import BLOCK, dot, map_paths, solve_ridge
+from jaxam.core.checks import InputError
+from jaxam.core.pytree import evolve, pytree, settle, static
+from jaxam.methods.irregular_grid import complementarity
+from jaxam.methods.irregular_grid.roots import Root, roots
+from jaxam.methods.method import Method
+from jaxam.models.model import Model
+from jaxam.stopping import brownian
+from jaxam.stopping.european import european_today
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule
+from jaxam.stopping.solution import Solution, standard_error
+
+_MOST_ASSETS = 10
+_NEIGHBOURS = 20
+
+
+@pytree
+class IrregularGrid(Method):
+    """A Markov chain on `grids` random grids of `points` points each, for up to 10 assets.
+
+    A grid's variance is `alpha` times that of the assets at maturity. `theta` sets how an American
+    steps: 0 is explicit, 1 implicit, and the default, 0.5, Crank-Nicolson. Between a Bermudan's
+    dates all three are the same explicit step. `control` corrects by the error on the European
+    twin. The matrix roots depend only on the key, the number of assets and the grid settings, so
+    they are computed once and reused.
+
+    >>> method = jaxam.IrregularGrid(points=500, grids=4)
+    """
+
+    points: int = static(default=1000)
+    grids: int = static(default=8)
+    alpha: float = static(default=1.5)
+    theta: float = static(default=0.5)
+    control: bool = static(default=True)
+
+    batches: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.count("points", self.points, 2 * _NEIGHBOURS, 4000)
+        checks.count("grids", self.grids, 2, 1000)
+        checks.choice("control", self.control, (False, True))
+        for name, low, high in (("alpha", 0.5, 10.0), ("theta", 0.0, 1.0)):
+            value = float(checks.numbers(name, getattr(self, name)))
+            if not low <= value <= high:
+                raise InputError(name, f"got {value:g}; use {low:g} to {high:g}")
+            settle(self, **{name: value})
+
+    def check(self, model: Model, option: Option, steps: int) -> None:
+        if model.assets > _MOST_ASSETS:
+            raise self.refuse(f"takes up to {_MOST_ASSETS} assets, not {model.assets}")
+        self.need_brownian(model, option)
+        self.need_room(4 * self.grids * self.points**2, "use fewer points or grids")
+
+    @property
+    def american_steps(self) -> int:
+        return 24
+
+    def for_exercise(self, anytime: bool) -> Self:
+        return self if anytime else evolve(self, theta=0.0)
+
+    def prepared(self, model: Model, key: Array) -> Method:
+        found = roots(key, model.assets, self.points, self.grids, self.alpha)
+        return _OnGrids(found, self.theta, self.control)
+
+
+@pytree
+class _OnGrids(Method):
+    roots: Root
+    theta: float = static()
+    control: bool = static()
+
+    batches: ClassVar[bool] = True
+
+    @property
+    def handles_american(self) -> bool:
+        return self.theta > 0
+
+    @property
+    def own_samples(self) -> int:
+        return len(self.roots.scale)
+
+    def _one_grid(self, problem: Problem, key: Array, index: Array) -> tuple[Array, ...]:
+        """The holding value today, whether all steps converged, and values and exercise by node."""
+        root = jax.tree.map(lambda x: jax.lax.stop_gradient(x[index]), self.roots)
+        factors = brownian.growth(problem, root.points)
+        spans = jnp.diff(brownian.clock(problem))
+
+        def scaled_cash(node: Index) -> Array:
+            return root.scale * problem.cash(node, brownian.spots_at(problem, node, factors))
+
+        def step(value: Array, node: Array) -> tuple[Array, Any]:
+            holding = root.symmetric_power(spans[node], value)
+            cash = scaled_cash(node)
+            # Today's point is left free: exercise today is weighed afterwards.
+            allowed = problem.exercisable[node] & ((node > 0) | (jnp.arange(len(cash)) > 0))
+            obstacle = jnp.where(allowed, cash, -jnp.inf)
+            best, converged = jnp.maximum(holding, obstacle), jnp.array(True)
+            if self.theta > 0:
+                implicit = -self.theta * spans[node]
+                best, converged = complementarity.solve(
+                    lambda v: root.symmetric_power(implicit, v),
+                    jax.lax.stop_gradient(jnp.exp(implicit * root.log_spectrum.min())),
+                    root.symmetric_power(spans[node] + implicit, value),
+                    obstacle,
+                    holding,
+                )
+            return best, (converged, holding / root.scale, best / root.scale, best <= obstacle)
+
+        final = scaled_cash(problem.steps)
+        best, (converged, *tables) = jax.lax.scan(
+            step, final, jnp.arange(problem.steps), reverse=True
+        )
+        value = best[0]
+        if self.control:
+            twin = european_today(problem, jax.random.fold_in(key, index))
+            value = value + twin - root.symmetric_power(1.0, final)[0]
+        return value, converged.all(), *tables
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        values, converged, *tables = jax.lax.map(
+            lambda index: self._one_grid(problem, key, index), jnp.arange(self.own_samples)
+        )
+        rule = Rule.of(problem, _Neighbours(self.roots.points, *tables))
+        code = jnp.where(converged.all(), status.OK, status.NOT_CONVERGED)
+        return Solution(values.mean(), standard_error(values), rule, code=code)
+
+    def sample(self, problem: Problem, key: Array, index: Array) -> Array:
+        return self._one_grid(problem, key, index)[0]
+
+
+@pytree
+class _Neighbours(Continuation):
+    """Tables have shape (grids, nodes before maturity, points)."""
+
+    points: Array
+    holding: Array
+    value: Array
+    exercised: Array
+
+    costly: ClassVar[bool] = True
+
+    def _over_grids(self, read: Callable[..., Array], position: Array, table: Array) -> Array:
+        """The mean over grids of `read(nearness (paths, points), points, values, position)`."""
+
+        def block(at: Array) -> Array:
+            def one(grid: tuple[Array, Array]) -> Array:
+                nearness = dot(at.T, grid[0]) - (grid[0] ** 2).sum(0)[None] / 2
+                return read(nearness, *grid, at)
+
+            return jax.lax.map(one, (self.points, table)).mean(0)
+
+        return map_paths(block, position, max(8, BLOCK // self.points.shape[-1]))
+
+    def _nearest(self, problem: Problem, node: Index, state: Array, tables: Array) -> Array:
+        position = brownian.position_of(problem, problem.times[node], state)
+        table = tables[:, jnp.minimum(node, problem.steps - 1)].astype(float)
+        return self._over_grids(lambda near, _, values, at: values[near.argmax(1)], position, table)
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        return self._nearest(problem, node, state, self.holding)
+
+    def prefers_cash(self, problem: Problem, node: Index, state: Array, cash: Array) -> Array:
+        """A vote between the grids (section 4.5)."""
+        return self._nearest(problem, node, state, self.exercised) >= 0.5
+
+    def delta(self, problem: Problem, time: Array, state: Array) -> Array:
+        """The slope of a linear regression on the nearest points, at the nearest date (4.6)."""
+
+        def slope(near: Array, points: Array, values: Array, at: Array) -> Array:
+            def regress(chosen: Array) -> Array:
+                x, y = points[:, chosen], values[chosen]
+                x = x - x.mean(1, keepdims=True)
+                return solve_ridge(dot(x, x.T), dot(x, y - y.mean()), 1e-6)
+
+            return jax.vmap(regress, out_axes=1)(jax.lax.top_k(near, _NEIGHBOURS)[1])
+
+        node = abs(problem.times[:-1] - time).argmin()
+        position = brownian.position_of(problem, time, state)
+        slopes = self._over_grids(slope, position, self.value[:, node])
+        return dot(brownian.inverse_loading(problem).T, slopes) / state

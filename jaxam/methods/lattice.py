@@ -1,0 +1,139 @@
+"""A regular grid in Brownian coordinates: Barraquand and Martineau (1995), section 4.2."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.contracts.option import Option
+from jaxam.core import checks
+from jaxam.core.arrays import dot
+from jaxam.core.pytree import pytree, static
+from jaxam.methods.method import Method
+from jaxam.models.model import Model
+from jaxam.stopping import brownian
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule
+from jaxam.stopping.solution import Solution
+
+_DEFAULT_STEPS = {1: 10_000, 2: 1600, 3: 144}
+# Standard deviations from the centre to the edge, before the widening for high vols.
+_RADIUS = 5.0
+# Points per cell over which a payoff with jumps is averaged.
+_SUBCELLS = 16
+
+
+@pytree
+class Lattice(Method):
+    """Backward induction on a grid for 1 to 3 assets: the deterministic reference.
+
+    The grid is as fine as a binomial tree of `steps` steps (by default 10,000, 1,600 and 144 for
+    1, 2 and 3 assets), and the error falls like 1 / steps. The tree's steps between two exercise
+    dates are taken in one product per axis. `stderr` is 0, which says nothing of that error.
+
+    >>> method = jaxam.Lattice(steps=400)
+    """
+
+    steps: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            checks.count("steps", self.steps, 4, 250_000)
+
+    def _half_width(self, assets: int) -> int:
+        return math.ceil(_RADIUS * math.sqrt(self.steps or _DEFAULT_STEPS[assets]))
+
+    def check(self, model: Model, option: Option, steps: int) -> None:
+        if model.assets > 3:
+            raise self.refuse(f"takes 1 to 3 assets, not {model.assets}")
+        self.need_brownian(model, option)
+        nodes = (2 * self._half_width(model.assets) + 1) ** model.assets
+        self.need_room(nodes * (steps + 16), "use fewer steps or dates")
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        assets, half = problem.assets, self._half_width(problem.assets)
+        # A call's value sits one variance further out than the mass of the paths.
+        vol = problem.model.outlook(problem.times[0], problem.times[-1]).deviation.max()
+        spacing = (_RADIUS + vol) / half
+        axis = spacing * jnp.arange(-half, half + 1, dtype=float)
+        factors = brownian.growth(problem, jnp.stack(jnp.meshgrid(*[axis] * assets, indexing="ij")))
+        spans = jnp.diff(brownian.clock(problem)) / spacing**2
+        shared = _transition(spans[-1], len(axis)) if problem.even else None
+
+        def best(node: Index, holding: Array) -> Array:
+            def at(moved: Array) -> Array:
+                cash = problem.cash(node, brownian.spots_at(problem, node, moved))
+                return jnp.where(problem.exercisable[node], jnp.maximum(cash, holding), holding)
+
+            if problem.continuous:
+                return at(factors)
+            nudges = brownian.growth(problem, spacing * jnp.asarray(_subcells(assets), float))
+            total = jax.lax.fori_loop(
+                0,
+                _SUBCELLS,
+                lambda i, sum_: sum_ + at(factors * nudges[:, i].reshape(-1, *[1] * assets)),
+                jnp.zeros_like(holding),
+            )
+            return total / _SUBCELLS
+
+        @jax.checkpoint
+        def step(holding: Array, node: Array) -> tuple[Array, Array]:
+            matrix = _transition(spans[node], len(axis)) if shared is None else shared
+            holding = _along_each_axis(matrix, best(node + 1, holding))
+            return holding, holding
+
+        never = jnp.full(factors.shape[1:], -jnp.inf)
+        holding, tables = jax.lax.scan(step, never, jnp.arange(1, problem.steps), reverse=True)
+        value = _along_each_axis(_transition(spans[0], len(axis))[half][None], best(1, holding))
+        tables = jnp.concatenate([tables, jnp.zeros_like(never)[None]])
+        return Solution(value.reshape(()), jnp.zeros(()), Rule.of(problem, _Grid(tables, spacing)))
+
+    def sample(self, problem: Problem, key: Array, index: Array) -> Array:
+        return self.solve(problem, key).value
+
+    @property
+    def own_samples(self) -> int:
+        return 1
+
+
+def _transition(variance: Array, size: int) -> Array:
+    """Probabilities of moving between nodes on one axis, for a variance in squared spacings."""
+    distance = abs(jnp.arange(size)[:, None] - jnp.arange(size)[None]).astype(float)
+    normal = jnp.exp(-jnp.minimum(distance**2 / (2 * jnp.maximum(variance, 0.5)), 60.0))
+    # A normal sampled at the nodes has too little variance when narrow: use two trinomial steps.
+    side = variance / 4
+    stay = 1 - 2 * side
+    trinomial = jnp.select(
+        [distance == 0, distance == 1, distance == 2],
+        [stay**2 + 2 * side**2, 2 * side * stay, side**2],
+    )
+    weights = jnp.where(variance < 0.8, trinomial, normal)
+    return weights / weights.sum(1, keepdims=True)
+
+
+def _along_each_axis(matrix: Array, values: Array) -> Array:
+    for _ in range(values.ndim):
+        values = jnp.moveaxis(dot(matrix, values), 0, -1)
+    return values
+
+
+def _subcells(assets: int) -> Any:
+    """A rank-1 lattice in the cell around a node, with no point on a diagonal."""
+    multiples = np.array([1, 7, 11])[:assets, None] * np.arange(_SUBCELLS)[None]
+    return (multiples + np.array([0.5, 1.5, 2.5])[:assets, None]) % _SUBCELLS / _SUBCELLS - 0.5
+
+
+@pytree
+class _Grid(Continuation):
+    """Row k holds node k + 1."""
+
+    tables: Array
+    spacing: Array
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        position = brownian.position_of(problem, problem.times[node], state)
+        index = position / self.spacing + self.tables.shape[1] // 2
+        return jax.scipy.ndimage.map_coordinates(self.tables[node - 1], list(index), 1, "nearest")

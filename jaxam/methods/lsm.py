@@ -1,0 +1,128 @@
+"""Longstaff and Schwartz (2001), priced out of sample."""
+
+import itertools
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.contracts.option import Option
+from jaxam.core import checks
+from jaxam.core.arrays import TINY, dot, epsilon, solve_ridge
+from jaxam.core.pytree import pytree, static
+from jaxam.methods.method import Method
+from jaxam.models.model import Model
+from jaxam.stopping.follow import pathwise
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule, cash_floor, draws_for
+from jaxam.stopping.solution import Solution
+
+_REPLICATES = 32
+_MOST_TERMS = 128
+
+
+@pytree
+class LSM(Method):
+    """Regress realised cash flows on polynomials, then follow that rule on fresh paths.
+
+    The basis is every monomial of the state up to `degree`, and the powers of the payoff. Where
+    that would pass 128 terms, the payoff's level stands in for the state. Both the fit and the
+    price use `paths` antithetic paths. The price is biased low by whatever the basis misses.
+
+    >>> method = jaxam.LSM(paths=50_000, degree=2)
+    """
+
+    paths: int = static(default=100_000)
+    degree: int = static(default=3)
+
+    shards: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.count("paths", self.paths, 1024, checks.MAX_PATHS)
+        checks.count("degree", self.degree, 1, 8)
+
+    def check(self, model: Model, option: Option, steps: int) -> None:
+        variables = 2 + (model.factors if _fits(model.factors, self.degree) else 2)
+        self.need_room(self.paths * (variables * steps + _MOST_TERMS), "use fewer paths or dates")
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        draws = draws_for(problem, -(-self.paths // _REPLICATES), "antithetic")
+        fit_key, price_key = jax.random.split(key)
+        blocks = _REPLICATES * draws.blocks
+
+        def record(node: Array, state: Array) -> tuple[Array, Array]:
+            return _variables(problem, state, self.degree), problem.cash(node, state)
+
+        recorded = jax.lax.map(
+            lambda number: problem.walk(draws.block(fit_key, number), record),
+            problem.team.share(blocks),
+        )
+        paths = [jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in recorded]
+        rule = Rule.of(problem, self._regress(problem, *paths))
+        value, stderr = problem.team.average(
+            lambda number: pathwise(problem, rule, draws.block(price_key, number)).mean(), blocks
+        )
+        return Solution(value, stderr, rule)
+
+    def _regress(self, problem: Problem, variables: Array, cash: Array) -> "_Polynomials":
+        team, floor = problem.team, cash_floor(problem)
+
+        def step(earned: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
+            exercisable, rows, offered = inputs
+            counted = (offered > floor).astype(float)
+            number = jnp.maximum(team.total(counted.sum()), 1.0)
+            centre = team.total(dot(rows, counted)) / number
+            variance = team.total(dot((rows - centre[:, None]) ** 2, counted)) / number
+            spread = jnp.sqrt(variance) + 1e-4 * abs(centre) + TINY
+            basis = _basis(rows, centre, spread, self.degree)
+            kept = jnp.where(counted[None] > 0, basis, 0.0)
+            gram, moment = team.total((dot(kept, kept.T), dot(kept, earned)))
+            size = jnp.sqrt(jnp.diag(gram)) + 1.0
+            weights = (
+                solve_ridge(gram / jnp.outer(size, size), moment / size, 50 * epsilon()) / size
+            )
+            stops = exercisable & (offered > floor) & (offered >= dot(weights, kept))
+            return jnp.where(stops, offered, earned), (centre, spread, weights)
+
+        # At maturity the regression is on the cash itself, and changes nothing.
+        inputs = (problem.exercisable[1:], variables, cash)
+        fitted = jax.lax.scan(step, cash[-1], inputs, reverse=True)[1]
+        return _Polynomials(*fitted, self.degree)  # type: ignore[call-arg]
+
+
+def _fits(variables: int, degree: int) -> bool:
+    return math.comb(variables + degree, degree) + degree <= _MOST_TERMS
+
+
+def _variables(problem: Problem, state: Array, degree: int) -> Array:
+    """The payoff, then the variables of the monomials."""
+    parts = problem.parts(state)
+    rest = list(state) if _fits(len(state), degree) else problem.payoff.strata(*parts)
+    return jnp.stack([problem.payoff.cash(*parts), *rest])
+
+
+def _basis(rows: Array, centre: Array, spread: Array, degree: int) -> Array:
+    unit = jnp.clip((rows - centre[:, None]) / spread[:, None], -1e3, 1e3)
+    factors = jnp.concatenate([unit, jnp.ones_like(unit[:1])])
+    one = len(rows)
+    terms = list(itertools.combinations_with_replacement(range(1, one + 1), degree))
+    terms += [(0,) * power + (one,) * (degree - power) for power in range(1, degree + 1)]
+    return math.prod(factors[picks] for picks in np.array(terms).T)  # type: ignore[return-value]
+
+
+@pytree
+class _Polynomials(Continuation):
+    """Row k holds node k + 1."""
+
+    centre: Array
+    spread: Array
+    weights: Array
+    degree: int = static()
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        rows = _variables(problem, state, self.degree)
+        basis = _basis(rows, self.centre[node - 1], self.spread[node - 1], self.degree)
+        return dot(self.weights[node - 1], basis)

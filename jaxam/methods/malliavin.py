@@ -1,0 +1,196 @@
+"""The pure Malliavin method: Caramellino and Zanette, sections 3 and 5.
+
+The paper makes the assets independent by a change of variables. We go one step further, to the
+Brownian motion W itself, where its weights keep their form and lose the market's parameters.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts.option import Option
+from jaxam.core import checks
+from jaxam.core.arrays import BLOCK, dot, map_paths
+from jaxam.core.pytree import pytree, static
+from jaxam.methods.method import Method
+from jaxam.models.model import Model
+from jaxam.sampling.normals import Draws
+from jaxam.stopping import brownian
+from jaxam.stopping.european import european, european_delta, european_today
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule, cash_floor
+from jaxam.stopping.solution import Solution, standard_error
+
+_GROUPS = 8
+_MOST_ASSETS = 10
+_LEAST_SPAN = 1e-6
+
+
+def conditional_mean(
+    values: Array, counted: Array, ends: Array, times: Array, at: Array, slopes: bool = False
+) -> Array:
+    """E[values | W(s) = at] by Theorem 2, or its gradient in `at` by Theorem 3.
+
+    `ends` (2, assets, paths) holds W at `times` s < t, and `values` depend on W(t). `values` and
+    the 0-or-1 `counted` have shape (sets, paths). For `at` of shape (assets, points) the result is
+    (sets, points), or (assets, sets, points) with `slopes`. The localising density is Laplace's.
+    """
+    (before, after), (start, end) = ends, times
+    precision = 1 / start + 1 / (end - start)
+    decay, score = jnp.sqrt(precision), before / start - (after - before) / (end - start)
+    sets = jnp.concatenate([values * counted, counted])
+
+    def block(points: Array) -> Array:
+        gaps = [row[None] - point[:, None] for row, point in zip(before, points, strict=True)]
+        near = jnp.exp(-decay * sum(abs(gap) for gap in gaps))
+        plain = [1 + jnp.sign(gap) * s[None] / decay for gap, s in zip(gaps, score, strict=True)]
+
+        def sums(factors: list[Array]) -> list[Array]:
+            weights = near
+            for factor in factors:
+                weights = weights * factor
+            return jnp.split(dot(weights, sets.T).T, 2)
+
+        top, bottom = sums(plain)
+        # Far out, the signed weights can cancel. Such a point gets no premium.
+        known = bottom > 0.25
+        bottom = jnp.where(known, bottom, 1.0)
+        if not slopes:
+            return jnp.where(known, top / bottom, 0.0)
+        rows = []
+        for asset, (gap, s) in enumerate(zip(gaps, score[:, None], strict=True)):
+            steep = -s - jnp.sign(gap) * (s**2 - precision) / decay
+            top_slope, bottom_slope = sums([*plain[:asset], steep, *plain[asset + 1 :]])
+            rows.append(jnp.where(known, (top_slope - top / bottom * bottom_slope) / bottom, 0.0))
+        return jnp.stack(rows)
+
+    return map_paths(block, at, max(32, 4 * BLOCK // values.shape[1]))
+
+
+@pytree
+class Malliavin(Method):
+    """Conditional expectations as ratios of weighted means over all paths, for up to 10 assets.
+
+    It works on the early-exercise premium, with the European twin as control variate. The time
+    grows with the square of `paths`, and the price is biased high, more so with many assets or
+    dates. `stderr` is a jackknife over 8 groups of paths.
+
+    >>> method = jaxam.Malliavin(paths=2048)
+    """
+
+    paths: int = static(default=8192)
+
+    weights_for: ClassVar[tuple[str, ...]] = ("auto", "malliavin")
+
+    def __post_init__(self) -> None:
+        checks.count("paths", self.paths, 256, 200_000)
+
+    @property
+    def american_steps(self) -> int:
+        return 24
+
+    def check(self, model: Model, option: Option, steps: int) -> None:
+        if model.assets > _MOST_ASSETS:
+            raise self.refuse(f"takes up to {_MOST_ASSETS} assets, not {model.assets}")
+        self.need_brownian(model, option)
+        self.need_room(self.paths * steps * (model.assets + 20), "use fewer paths or dates")
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        path_key, twin_key = jax.random.split(key)
+        draws = Draws(problem.steps, problem.assets, -(-self.paths // _GROUPS))
+        normals = jax.lax.map(
+            lambda n: draws.block(
+                jax.random.fold_in(path_key, n // draws.blocks), n % draws.blocks
+            ),
+            jnp.arange(_GROUPS * draws.blocks),
+        )
+        normals = jnp.moveaxis(normals, 0, -2).reshape(problem.steps, problem.assets, -1)
+        spans = jnp.maximum(jnp.diff(brownian.clock(problem)), _LEAST_SPAN)
+        times, walk = jnp.cumsum(spans), jnp.cumsum(jnp.sqrt(spans)[:, None, None] * normals, 0)
+        counted, floor = _jackknife_sets(walk.shape[-1]), cash_floor(problem)
+
+        def step(premium: Array, node: Array) -> tuple[Array, Array]:
+            ends, span = (jax.lax.dynamic_slice_in_dim(x, node - 1, 2) for x in (walk, times))
+            holding = conditional_mean(premium, counted, ends, span, ends[0])
+            holding = jnp.clip(holding, 0.0, premium.max())
+            spots = brownian.spots_at(problem, node, brownian.growth(problem, ends[0]))
+            cash = problem.cash(node, spots)
+            gain = cash - european(problem, node, spots, jax.random.fold_in(twin_key, node))
+            allowed = problem.exercisable[node] & (cash > floor)
+            return jnp.where(allowed[None], jnp.maximum(gain[None], holding), holding), premium
+
+        premiums = jnp.zeros((1, *counted.shape))
+        if problem.steps > 1:
+            first, later = jax.lax.scan(
+                step, premiums[0], jnp.arange(1, problem.steps), reverse=True
+            )
+            premiums = jnp.concatenate([first[None], later])
+        means = (premiums[0] * counted).sum(1) / counted.sum(1)
+        twin = jax.lax.map(
+            lambda k: european_today(problem, k), jax.random.split(twin_key, _GROUPS)
+        )
+        rule = Rule.of(problem, _Mesh(walk, times, premiums, twin_key))
+        return Solution(means[0] + twin.mean(), _jackknife_error(means, twin), rule)
+
+    def weighted_delta(self, rule: Rule, key: Array) -> tuple[Array, Array]:
+        """Proposition 1: the mean over paths of the premium's slope at the first date.
+
+        That slope misses jumps, so a payoff with jumps takes the first-step weight instead.
+        """
+        problem, mesh = rule.problem, rule.continuation
+        assert isinstance(mesh, _Mesh)
+        first, premium = mesh.walk[0], mesh.premiums[0]
+        counted = _jackknife_sets(first.shape[1])
+        if problem.steps == 1 or not problem.continuous:
+            slopes = (first / mesh.times[0])[:, None] * (premium - premium[0].mean())[None]
+        else:
+            pair = (mesh.premiums[1], counted, mesh.walk[:2], mesh.times[:2], first)
+
+            def gain(position: Array) -> Array:
+                spots = brownian.spots_at(problem, 1, brownian.growth(problem, position))
+                twin = european(problem, 1, spots, jax.random.fold_in(mesh.key, 1))
+                return problem.cash(1, spots) - twin
+
+            gains, pull = jax.vjp(gain, first)
+            exercised = problem.exercisable[1] & (gains[None] >= premium - 1e-6 * premium.max())
+            gain_slopes = pull(jnp.ones_like(gains))[0][:, None]
+            slopes = jnp.where(exercised[None], gain_slopes, conditional_mean(*pair, slopes=True))
+        by_position = (slopes * counted[None]).sum(-1) / counted.sum(1)[None]
+        deltas = dot(by_position.T, brownian.inverse_loading(problem)) / problem.model.spot[None]
+        twin = jax.lax.map(lambda k: european_delta(problem, k), jax.random.split(key, _GROUPS))
+        return deltas[0] + twin.mean(0), _jackknife_error(deltas, twin)
+
+
+def _jackknife_sets(paths: int) -> Array:
+    """Row 0 counts every path, and each other row leaves one group out."""
+    group = jnp.arange(paths) // (paths // _GROUPS)
+    return (group[None] != jnp.arange(-1, _GROUPS)[:, None]).astype(float)
+
+
+def _jackknife_error(by_set: Array, independent: Array) -> Array:
+    return standard_error((_GROUPS - 1) * (by_set[:1] - by_set[1:]) + independent)
+
+
+@pytree
+class _Mesh(Continuation):
+    """Row k holds node k + 1."""
+
+    walk: Array
+    times: Array
+    premiums: Array
+    key: Array
+
+    costly: ClassVar[bool] = True
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        twin = european(problem, node, state, jax.random.fold_in(self.key, node))
+        if len(self.times) == 1:
+            return twin
+        row = jnp.clip(node, 1, len(self.times) - 1)
+        ends, span = (jax.lax.dynamic_slice_in_dim(x, row - 1, 2) for x in (self.walk, self.times))
+        later = self.premiums[row, :1]
+        at = brownian.position_of(problem, problem.times[node], state)
+        premium = conditional_mean(later, jnp.ones_like(later), ends, span, at)[0]
+        return twin + jnp.clip(premium, 0.0, later.max())

@@ -1,0 +1,1 @@
+"""The default method: a fitted value, and the bounds that it gives."""

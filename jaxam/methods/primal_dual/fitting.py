@@ -1,0 +1,142 @@
+"""Backward induction on a cloud of states, with nearly noiseless targets."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core.arrays import TINY, dot
+from jaxam.core.devices import PARTS, Team
+from jaxam.core.pytree import pytree, static
+from jaxam.methods.primal_dual.networks import Hinges, Perceptron
+from jaxam.sampling.normals import pseudo_normals
+from jaxam.stopping.lookahead import Lookahead
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule, cash_floor
+
+# Keeps nearly collinear features from magnifying rounding errors.
+_WHITENING_RIDGE = 1e-4
+# The first fit starts cold; every other one starts from the date after it.
+_COLD_START = 4
+
+
+@pytree
+class Fitted(Continuation):
+    """One regression per node: every array but `axes` has the nodes on its first axis."""
+
+    axes: Array
+    centre: Array
+    whitener: Array
+    offset: Array
+    scale: Array
+    params: Any
+    network: Hinges | Perceptron = static()
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        centred = features(problem, node, state, self.axes) - self.centre[node][:, None]
+        params = jax.tree.map(lambda x: x[node], self.params)
+        standard = self.network.apply(params, self.whitener[node], centred)
+        return self.offset[node] + self.scale[node] * standard
+
+
+def features(problem: Problem, node: Index, state: Array, axes: Array) -> Array:
+    now, next_node = problem.times[node], jnp.minimum(node + 1, problem.last)
+    horizons = [problem.model.outlook(now, problem.times[end]) for end in (next_node, problem.last)]
+    spots, memory = problem.parts(state)
+    rows = problem.payoff.features(spots, memory, horizons, axes)
+    hidden = problem.hidden(state)
+    if len(hidden):
+        rows += list(hidden) if len(hidden) <= 10 else [hidden.mean(0)]
+    return jnp.stack(rows)
+
+
+def _cloud(problem: Problem, key: Array, states: int) -> Array:
+    """This device's states at every node, shape (nodes, rows, paths).
+
+    Some paths are spread wider than the model's, so that the fit also holds in the tails and at
+    nearby spots. A path that would be knocked out waits instead, as a void state teaches nothing.
+    """
+    each = states // PARTS
+    keys = problem.team.keys(key)
+    wildness = jnp.tile(jnp.clip(jnp.linspace(-1.0, 1.0, each), 0.0), len(keys))
+    shape = (problem.substeps, problem.model.factors, each)
+
+    def step(state: Array, node: Array) -> tuple[Array, Array]:
+        normals = jax.vmap(
+            lambda k: pseudo_normals(jax.random.fold_in(k, node), shape), out_axes=2
+        )(keys).reshape(*shape[:2], -1)
+        first = jnp.clip(0.4 * jnp.sqrt(problem.last.astype(float)), 0.8, 3.0)
+        spread = 1 + jnp.where(node == 0, first, 0.7) * wildness**2
+        moved = problem.advance(node, state, normals * spread[None, None])
+        return (jnp.where(jnp.asarray(problem.alive(moved)).reshape(1, -1), moved, state),) * 2
+
+    start = problem.start(len(wildness))
+    return jnp.concatenate([start[None], jax.lax.scan(step, start, jnp.arange(problem.steps))[1]])
+
+
+def _average(values: Array, weights: Array, team: Team) -> Array:
+    top, bottom = team.total((dot(values, weights), weights.sum()))
+    return top / bottom
+
+
+def _whiten(rows: Array, team: Team) -> tuple[Array, Array, Array]:
+    """Weights that tame far outliers, and the centre and matrix that whiten `rows` under them."""
+    even = jnp.ones(rows.shape[1])
+    distance = abs(rows[0] - _average(rows[0], even, team))
+    weights = 1 / (1 + (distance / (4 * _average(distance, even, team) + TINY)) ** 2)
+    centre = _average(rows, weights, team)
+    centred = rows - centre[:, None]
+    spread = jnp.sqrt(_average(centred**2, weights, team)) + 1e-4 * abs(centre) + TINY
+    unit = centred / spread[:, None]
+    products, total = team.total((dot(unit * weights[None], unit.T), weights.sum()))
+    moments = products / total + _WHITENING_RIDGE * jnp.eye(len(rows))
+    whitener = jax.scipy.linalg.solve_triangular(
+        jnp.linalg.cholesky(moments), jnp.diag(1 / spread), lower=True
+    )
+    return weights, centre, whitener
+
+
+def fit(
+    problem: Problem,
+    key: Array,
+    network: Hinges | Perceptron,
+    states: int,
+    lookahead: Lookahead,
+    effort: Index,
+) -> Rule:
+    """Regress, from the last date back, the one-step mean of the value already fitted."""
+    team = problem.team
+    cloud_key, target_key = jax.random.split(key)
+    cloud = _cloud(problem, cloud_key, states)
+    axes = problem.payoff.principal_axes(*problem.parts(team.gather(cloud[problem.last])))
+    width = jax.eval_shape(features, problem, 0, cloud[0], axes).shape[0]
+    floor = cash_floor(problem)
+
+    def step(done: Array, stacked: Any) -> Any:
+        node = problem.last - 1 - done
+        rule = Rule(problem, Fitted(axes, *stacked, network), floor)  # type: ignore[call-arg]
+        keys = team.keys(jax.random.fold_in(target_key, node))
+        targets = lookahead.mean(
+            problem, lambda ahead: rule.value(node + 1, ahead), node, cloud[node], keys, effort
+        )
+        rows = features(problem, node, cloud[node], axes)
+        weights, centre, whitener = _whiten(rows, team)
+        offset = _average(targets, weights, team)
+        scale = _average(abs(targets - offset), weights, team) + 1e-5 * abs(offset) + TINY
+        params = network.train(
+            jax.tree.map(lambda x: x[node + 1], stacked[-1]),
+            dot(whitener, rows - centre[:, None]),
+            (targets - offset) / scale,
+            weights,
+            jnp.where(done == 0, _COLD_START, 1) * jnp.where(effort > 1, 2, 1),
+            team,
+        )
+        fitted = (centre, whitener, offset, scale, params)
+        return jax.tree.map(lambda every, one: every.at[node].set(one), stacked, fitted)
+
+    zero = jnp.zeros(())
+    blank = (jnp.zeros(width), jnp.zeros((width, width)), zero, zero, network.initial(width))
+    stacked = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.steps + 1, *x.shape)), blank)
+    stacked = jax.lax.fori_loop(0, problem.last - 1, step, stacked)
+    return Rule(problem, Fitted(axes, *stacked, network), floor)  # type: ignore[call-arg]

@@ -1,0 +1,164 @@
+"""Spending work until the interval is as narrow as asked."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core import checks, status
+from jaxam.core.arrays import power_of_two_below
+from jaxam.core.checks import Rule as InputRule
+from jaxam.core.pytree import Numbers, pytree, settle, static
+from jaxam.methods.method import MAX_STORED, Method
+from jaxam.methods.primal_dual.fitting import fit
+from jaxam.methods.primal_dual.networks import Hinges, Perceptron
+from jaxam.stopping.bounds import Tally, sample_bounds
+from jaxam.stopping.lookahead import GROUP, MAX_EFFORT, Lookahead
+from jaxam.stopping.problem import Problem
+from jaxam.stopping.rule import Rule
+from jaxam.stopping.solution import Solution
+
+
+class _Budget(NamedTuple):
+    """Widths are shares of the price. Without a tolerance, `aim` is tried for with `aim_paths`
+    paths, and only a width above `accept` brings a refit with more effort, or a complaint."""
+
+    states: int
+    network: Hinges
+    aim: float
+    accept: float
+    least_paths: int
+    aim_paths: int
+    most_paths: int
+    most_effort: int
+
+
+_STANDARD = _Budget(4096, Hinges(20, 2), 0.0011, 0.004, 2048, 8192, 32768, 16)
+_QUICK = _Budget(512, Hinges(8, 1), 0.005, 0.02, 1024, 2048, 8192, 4)
+_EFFORT_STEP = 4
+# Problems whose paths cost more than this get one refit at most.
+_LARGE = 2**19
+# Far out of the money, a width this small beside the payoff's scale is accepted.
+_NEGLIGIBLE = 1e-5
+
+
+@pytree
+class PrimalDual(Method):
+    """The default: a price, and a 95% interval that allows for the method's own bias.
+
+    `tolerance` is the wanted `upper - lower`, in price units. The method adds paths, and then
+    refits with more effort, until it gets there or reaches its cap; `status` tells which. Without
+    a tolerance it aims for 0.11% of the price and accepts 0.4%. `quick` uses a smaller fit that
+    aims for 0.5% and accepts 2%. `neural` fits a two-layer network with optax instead, for
+    payoffs that the standard fit describes badly.
+
+    >>> method = jaxam.PrimalDual(tolerance=0.01)
+    """
+
+    tolerance: Numbers = None
+    quick: bool = static(default=False)
+    neural: bool = static(default=False)
+
+    bounded: ClassVar[bool] = True
+    prefers_formula: ClassVar[bool] = True
+    skips_padding: ClassVar[bool] = True
+    shards: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.choice("quick", self.quick, (False, True))
+        checks.choice("neural", self.neural, (False, True))
+        if self.tolerance is not None:
+            settle(self, tolerance=checks.numbers("tolerance", self.tolerance))
+        self.enforce()
+
+    def rules(self) -> Iterator[InputRule]:
+        if self.tolerance is not None:
+            yield checks.positive("tolerance", self.tolerance)
+
+    @property
+    def _budget(self) -> _Budget:
+        return _QUICK if self.quick else _STANDARD
+
+    @property
+    def path_share(self) -> float:
+        return 1 / 16 if self.quick else 1.0
+
+    def _lookahead(self, problem: Problem) -> Lookahead:
+        points = Lookahead.for_problem(problem).points
+        return Lookahead(points // 4 if self.quick else points)
+
+    def fit(self, problem: Problem, key: Array, effort: Any = 1) -> Rule:
+        room = MAX_STORED / 2 / ((problem.steps + 1) * problem.rows)
+        states = min(self._budget.states * (4 if self.neural else 1), power_of_two_below(room))
+        network = Perceptron() if self.neural else self._budget.network
+        return fit(problem, key, network, max(64, states), self._lookahead(problem), effort)
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        return self.bound(problem, key, None)
+
+    def bound(self, problem: Problem, key: Array, other: Rule | None) -> Solution:
+        """Bound the price by our own rule, or with `other` deciding when to stop."""
+        budget, lookahead = self._budget, self._lookahead(problem)
+        now = jnp.where(problem.exercisable[0], problem.cash(0, problem.start())[0], -jnp.inf)
+        negligible = _NEGLIGIBLE * _cash_scale(problem)
+        size = problem.steps * problem.substeps * lookahead.points * (problem.rows + 10)
+        most_effort = min(budget.most_effort, _EFFORT_STEP if size > _LARGE else MAX_EFFORT)
+
+        def widths(tally: Tally) -> tuple[Array, Array, Array, Array]:
+            """The interval's width, the part that more paths cannot shrink, and the two goals."""
+            low, high = jnp.maximum(tally.interval, now)
+            bias = jnp.diff(jnp.maximum(tally.mean, now))[0]
+            width = high - low
+            if other is not None:  # no work of ours can mend another method's rule
+                width, bias = width - bias, 0 * bias
+            if self.tolerance is not None:
+                return width, bias, self.tolerance, self.tolerance
+            aim, accept = (share * abs(high) + negligible for share in (budget.aim, budget.accept))
+            return width, bias, aim, accept
+
+        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            effort = jnp.maximum(carry[0] * _EFFORT_STEP, 1)
+            fit_key, path_key = jax.random.split(jax.random.fold_in(key, effort))
+            guide = self.fit(problem, fit_key, effort)
+
+            most_paths = budget.most_paths / jnp.sqrt(effort.astype(float))
+
+            def wants_paths(state: tuple[Array, Tally]) -> Array:
+                paths, (width, bias, aim, accept) = state[1].groups * GROUP, widths(state[1])
+                # Refitting beats more paths if even all the paths allowed would not be enough.
+                reachable = bias + (width - bias) * (paths / most_paths) ** 0.5 < accept
+                final = effort >= most_effort
+                needed = (width > accept) & (reachable | final) & (paths < most_paths)
+                hoped = (
+                    (width > aim) & (width <= accept) & (effort == 1) & (paths < budget.aim_paths)
+                )
+                return (paths < budget.least_paths) | needed | hoped
+
+            def add_round(state: tuple[Array, Tally]) -> tuple[Array, Tally]:
+                round_key = jax.random.fold_in(path_key, state[0])
+                samples = sample_bounds(other or guide, guide, lookahead, round_key, effort)
+                return state[0] + 1, state[1].add(samples)
+
+            _, tally = jax.lax.while_loop(wants_paths, add_round, (0, Tally.empty()))
+            return effort, tally, guide
+
+        def too_wide(tally: Tally) -> Array:
+            width, _, _, accept = widths(tally)
+            return width > accept
+
+        def wants_refit(carry: tuple[Any, ...]) -> Array:
+            return (carry[0] == 0) | (too_wide(carry[1]) & (carry[0] < most_effort))
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.fit, problem, key))
+        _, tally, rule = jax.lax.while_loop(wants_refit, attempt, (0, Tally.empty(), blank))
+        code = jnp.where(too_wide(tally), status.TOLERANCE_NOT_REACHED, status.OK)
+        return Solution(tally.mean[0], tally.stderr[0], rule, tally.interval, code)
+
+
+def _cash_scale(problem: Problem) -> Array:
+    """The largest payoff when the first spot, or all of them, halve or double."""
+    moves = jnp.array([[0.5, 2.0, 0.5, 2.0]] + [[0.5, 2.0, 1.0, 1.0]] * (problem.assets - 1))
+    spots, memory = problem.parts(problem.start(4))
+    return jnp.nan_to_num(abs(problem.payoff.cash(spots * moves, memory)), posinf=0.0).max()

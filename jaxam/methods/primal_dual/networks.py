@@ -1,0 +1,152 @@
+"""Two regressors from whitened features (features, paths) to a standardised value (paths,)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.core.arrays import dot, solve_ridge
+from jaxam.core.devices import Team
+
+_RIDGE = 2e-6
+_FIRST_DAMPING = 1e-3
+
+
+def _hinge(x: Array) -> Array:
+    """A smoothed |x|: convex with straight tails, like an option's value."""
+    return jnp.sqrt(1 + x * x)
+
+
+def _with_one(rows: Array) -> Array:
+    return jnp.concatenate([rows, jnp.ones_like(rows[:1])])
+
+
+def _affine(weights: Array, inputs: Array) -> Array:
+    return dot(weights[:, :-1], inputs) + weights[:, -1:]
+
+
+def _initial(units: int, inputs: int, decay: float) -> Array:
+    """Fixed weights that lean on the first inputs, with hinges spread over the data."""
+    random = np.random.default_rng(0)
+    scale = np.r_[(1.0 + np.arange(inputs)) ** -decay, 1.0]
+    scale[:-1] /= np.linalg.norm(scale[:-1])
+    steepness = np.geomspace(0.7, 3.0, units)[:, None]
+    return jnp.asarray(random.normal(size=(units, inputs + 1)) * scale * steepness, float)
+
+
+def _readout(basis: Array, targets: Array, weights: Array, team: Team) -> tuple[Array, Array]:
+    """Weighted least squares on `basis`: the coefficients, and the sum of squared errors."""
+    weighted = basis * weights[None]
+    gram, moment = team.total((dot(weighted, basis.T), dot(weighted, targets)))
+    coefficients = solve_ridge(gram, moment, _RIDGE)
+    return coefficients, team.total(jnp.sum(weights * (targets - dot(coefficients, basis)) ** 2))
+
+
+@dataclasses.dataclass(frozen=True)
+class Hinges:
+    """A linear term plus `units` smooth hinges, placed by Levenberg-Marquardt steps."""
+
+    units: int
+    iterations: int
+
+    def initial(self, features: int) -> Any:
+        return _initial(self.units, features, 1.0), jnp.zeros(self.units + features + 1)
+
+    def apply(self, params: Any, whitener: Array, centred: Array) -> Array:
+        hidden, outer = params
+        # Folding the whitener into the weights saves a pass over the paths.
+        hinges = _hinge(dot(dot(hidden[:, :-1], whitener), centred) + hidden[:, -1:])
+        linear = dot(dot(outer[self.units : -1], whitener), centred)
+        return dot(outer[: self.units], hinges) + linear + outer[-1]
+
+    def train(
+        self, params: Any, inputs: Array, targets: Array, weights: Array, work: Array, team: Team
+    ) -> Any:
+        """Take `work` times the usual number of steps from `params`."""
+        affine = _with_one(inputs)
+
+        def basis(hidden: Array) -> Array:
+            return jnp.concatenate([_hinge(dot(hidden, affine)), affine])
+
+        def step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            hidden, outer, loss, damping = carry
+            before, current = dot(hidden, affine), basis(hidden)
+            slopes = outer[: self.units, None] * before / current[: self.units]
+            moves = (slopes[:, None] * affine[None]).reshape(hidden.size, -1)
+            root = jnp.sqrt(weights)
+            jacobian = jnp.concatenate([moves, current]) * root[None]
+            residual = (targets - dot(outer, current)) * root
+            gram, slope = team.total((dot(jacobian, jacobian.T), dot(jacobian, residual)))
+            # Damp the hinges only: their coefficients are solved for exactly afterwards.
+            diagonal = jnp.diag(gram)
+            moving = jnp.arange(len(gram)) < hidden.size
+            scale = jnp.where(moving, diagonal[: hidden.size].mean(), 0.0)
+            floor = _RIDGE * (diagonal + jnp.where(moving, 0.0, diagonal[hidden.size :].mean()))
+
+            def attempt(trial: Array, best: tuple[Array, ...]) -> tuple[Array, ...]:
+                strength = damping * jnp.array([0.2, 5.0])[trial]
+                change = solve_ridge(gram + jnp.diag(strength * scale + floor), slope, 0.0)
+                moved = hidden + change[: hidden.size].reshape(hidden.shape)
+                tried = (moved, *_readout(basis(moved), targets, weights, team), strength)
+                return jax.tree.map(lambda a, b: jnp.where(tried[2] < best[2], a, b), tried, best)
+
+            *best, damping = jax.lax.fori_loop(0, 2, attempt, (hidden, outer, loss, 50 * damping))
+            return *best, jnp.clip(damping, 1e-6, 1e3)
+
+        start = (params[0], *_readout(basis(params[0]), targets, weights, team))
+        steps = work * self.iterations
+        return jax.lax.fori_loop(0, steps, step, (*start, jnp.asarray(_FIRST_DAMPING, float)))[:2]
+
+
+@dataclasses.dataclass(frozen=True)
+class Perceptron:
+    """Two hidden layers trained with Adam, and a last layer by least squares."""
+
+    units: int = 48
+    iterations: int = 600
+    batch: int = 512
+
+    def initial(self, features: int) -> Any:
+        second = _initial(self.units, self.units, 0.0) / 2
+        return _initial(self.units, features, 0.5) / 2, second, jnp.zeros(self.units + features + 1)
+
+    def _basis(self, params: Any, inputs: Array) -> Array:
+        def ramp(x: Array) -> Array:
+            return (x + _hinge(x) - 1) / 2
+
+        hidden = ramp(_affine(params[1], ramp(_affine(params[0], inputs))))
+        return jnp.concatenate([hidden, _with_one(inputs)])
+
+    def apply(self, params: Any, whitener: Array, centred: Array) -> Array:
+        return dot(params[2], self._basis(params, dot(whitener, centred)))
+
+    def train(
+        self, params: Any, inputs: Array, targets: Array, weights: Array, work: Array, team: Team
+    ) -> Any:
+        import optax  # slow to import, so not at `import jaxam`
+
+        inputs, targets, weights = map(team.gather, (inputs, targets, weights))
+        steps = work * self.iterations
+        batches = max(1, len(targets) // self.batch)
+        dealt = [
+            jnp.moveaxis(a.reshape(*a.shape[:-1], -1, batches), -1, 0)
+            for a in (inputs, targets, weights)
+        ]
+        adam = optax.scale_by_adam(b2=0.99)
+
+        def loss(trial: Any, batch: Array) -> Array:
+            x, y, weight = (a[batch] for a in dealt)
+            return jnp.mean(weight * (dot(trial[2], self._basis(trial, x)) - y) ** 2)
+
+        def step(index: Array, carry: Any) -> Any:
+            trial, state = carry
+            direction, state = adam.update(jax.grad(loss)(trial, index % batches), state)
+            done = index.astype(float) / steps.astype(float)
+            rate = 0.01 * jnp.minimum(20 * done, 1 - done)
+            return jax.tree.map(lambda p, d: p - rate * d, trial, direction), state
+
+        params, _ = jax.lax.fori_loop(0, steps, step, (params, adam.init(params)))
+        return *params[:2], _readout(self._basis(params, inputs), targets, weights, Team())[0]

@@ -1,0 +1,1 @@
+"""Stratified state aggregation: Barraquand and Martineau (1995)."""

@@ -1,0 +1,139 @@
+"""Buckets along one or two values, and conditional means over them."""
+
+import itertools
+import math
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.core.arrays import TINY, dot, solve_ridge
+from jaxam.core.devices import Team
+from jaxam.core.pytree import pytree, static
+
+# In paths: enough to give an empty bucket its neighbours' value, too little to move a full one.
+_SMOOTHING = 0.05
+_TAIL = 0.001
+_PILOT_PATHS = 4096
+
+
+class Buckets(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Buckets along each value."""
+
+    @property
+    def corners(self) -> np.ndarray:
+        """Offsets from a path's first bucket to each bucket that it has a share in."""
+
+    def locate(self, strata: Array) -> tuple[Array, Array]:
+        """For strata (values, paths): each path's first bucket, and shares (corners, paths)."""
+
+
+@pytree
+class Soft:
+    """Equally spaced buckets. A path is shared linearly between those on either side of it."""
+
+    low: Array
+    width: Array
+    shape: tuple[int, ...] = static()
+
+    @staticmethod
+    def around(strata: Array, buckets: int, team: Team) -> "Soft":
+        values = len(strata)
+        each, reach = (buckets, 4.0) if values == 1 else (math.isqrt(buckets), 2.5)
+        mean = team.mean(strata.mean(1))
+        variance = team.mean(((strata - mean[:, None]) ** 2).mean(1))
+        deviation = jnp.sqrt(variance + (1e-4 * mean) ** 2 + TINY)
+        return Soft(mean - reach * deviation, 2 * reach * deviation / (each - 1), (each,) * values)
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.array([0, 1] if len(self.shape) == 1 else [0, 1, *(self.shape[0] + np.arange(2))])
+
+    def locate(self, strata: Array) -> tuple[Array, Array]:
+        position = (strata - self.low[:, None]) / self.width[:, None]
+        cell = jnp.clip(jnp.floor(position), 0, self.shape[0] - 2)
+        # Beyond the end buckets the shares leave [0, 1], which extrapolates linearly.
+        sides = [(1 - part, part) for part in position - cell]
+        shares = jnp.stack([math.prod(corner) for corner in itertools.product(*sides)])
+        first = cell[0] if len(cell) == 1 else cell[0] * self.shape[0] + cell[1]
+        return first.astype(jnp.int32), shares
+
+
+@pytree
+class Hard:
+    """The paper's buckets (section 5.4): logarithmic, with about 0.1% of paths in either end one.
+
+    Values that can be negative get equally spaced buckets instead.
+    """
+
+    low: Array
+    high: Array
+    shape: tuple[int, ...] = static()
+    logarithmic: bool = static()
+
+    @staticmethod
+    def around(strata: Array, buckets: int, team: Team, logarithmic: bool) -> "Hard":
+        everyone = team.gather(strata)
+        pilot = everyone[:, :: max(1, everyone.shape[1] // _PILOT_PATHS) | 1]
+        if logarithmic:
+            pilot = jnp.log(jnp.where(pilot > 0, pilot, jnp.nan))
+        low, high = jnp.nan_to_num(jnp.nanquantile(pilot, jnp.array([_TAIL, 1 - _TAIL]), axis=1))
+        each = buckets if len(strata) == 1 else math.isqrt(buckets)
+        return Hard(low, high, (each,) * len(strata), logarithmic)
+
+    @property
+    def corners(self) -> np.ndarray:
+        return np.array([0])
+
+    def locate(self, strata: Array) -> tuple[Array, Array]:
+        each = self.shape[0]
+        if self.logarithmic:
+            strata = jnp.log(jnp.maximum(strata, TINY))
+        position = (strata - self.low[:, None]) / (self.high - self.low + 1e-6)[:, None]
+        cell = jnp.clip(jnp.ceil(position * (each - 2)), 0, each - 1).astype(jnp.int32)
+        return cell[0] if len(cell) == 1 else cell[0] * each + cell[1], jnp.ones_like(strata[:1])
+
+
+def read(buckets: Buckets, table: Array, first: Array, shares: Array) -> Array:
+    """Each path's value, from one value per bucket."""
+    return sum(
+        share * table[first + int(c)] for share, c in zip(shares, buckets.corners, strict=True)
+    )
+
+
+def project(
+    buckets: Buckets, first: Array, shares: Array, values: Array, weights: Array, team: Team
+) -> Array:
+    """The value per bucket that best matches `values` when `read` back.
+
+    For hard buckets that is the bucket's mean. For soft ones, share-weighted means would smear the
+    value at every date; least squares does not.
+    """
+    size, corners = math.prod(buckets.shape), buckets.corners
+    centre = team.total(dot(weights, values)) / team.total(weights.sum())
+    pairs = list(itertools.combinations_with_replacement(range(len(corners)), 2))
+    terms = [shares[a] * shares[b] for a, b in pairs] + [s * (values - centre) for s in shares]
+    sums = jax.ops.segment_sum(jnp.stack(terms, axis=1) * weights[:, None], first, size)
+    sums = team.total(sums).T
+
+    gram, moment = jnp.asarray(_SMOOTHING * _roughness(buckets.shape), float), jnp.zeros(size)
+    for (a, b), products in zip(pairs, sums, strict=False):
+        gap = int(corners[b] - corners[a])
+        band = jnp.diag(jnp.roll(products, corners[a])[: size - gap], gap)
+        gram += band if gap == 0 else band + band.T
+    for corner, totals in zip(corners, sums[len(pairs) :], strict=True):
+        moment += jnp.roll(totals, corner)
+    return centre + solve_ridge(gram, moment, 1e-7)
+
+
+def _roughness(shape: tuple[int, ...]) -> np.ndarray:
+    """The quadratic form that adds up squared differences between neighbouring buckets."""
+    difference = np.diff(np.eye(shape[0]), axis=0)
+    line = difference.T @ difference
+    if len(shape) == 1:
+        return line
+    return np.kron(line, np.eye(shape[0])) + np.kron(np.eye(shape[0]), line)

@@ -1,0 +1,220 @@
+"""Simulate, sort the paths into buckets at each date, and step back through the buckets."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts.option import Option
+from jaxam.core import checks
+from jaxam.core.arrays import dot
+from jaxam.core.checks import InputError
+from jaxam.core.functions import over_paths
+from jaxam.core.pytree import evolve, pytree, static
+from jaxam.methods.method import Method
+from jaxam.methods.ssap.buckets import Hard, Soft, project, read
+from jaxam.models.model import Model
+from jaxam.sampling.normals import SAMPLINGS
+from jaxam.stopping.european import european_delta, european_today
+from jaxam.stopping.follow import first_step_weights
+from jaxam.stopping.problem import Index, Problem
+from jaxam.stopping.rule import Continuation, Rule, cash_floor, draws_for
+from jaxam.stopping.solution import Solution, standard_error
+
+_REPLICATES = 16
+# Past this many normals, a gradient redraws them instead of storing them.
+_STORED_NORMALS = 2**24
+
+
+@pytree
+class SSAP(Method):
+    """Stratified state aggregation along the payoff: fast at any dimension, and biased low.
+
+    The exercise rule sees only one or two values of the state, so more paths do not remove the
+    bias; `bounds=True` shows it. `stratify` is "level", "payoff", or a function from the spots to
+    one or two values. Soft buckets make the price smooth in its inputs. `soft=False` gives the
+    paper's hard buckets, logarithmic along the payoff unless `stratify` says otherwise.
+    `sampling` is "sobol", "resampled" (the paper's), "antithetic" or "plain". `control` corrects
+    by the error on the European twin. `paths` is rounded up to a multiple of 512.
+
+    >>> paper = jaxam.SSAP(soft=False, sampling="resampled")
+    """
+
+    paths: int = static(default=100_000)
+    buckets: int = static(default=100)
+    soft: bool = static(default=True)
+    stratify: Any = static(default=None)
+    sampling: str = static(default="sobol")
+    control: bool = static(default=False)
+
+    shards: ClassVar[bool] = True
+    weights_for: ClassVar[tuple[str, ...]] = ("malliavin",)
+
+    def __post_init__(self) -> None:
+        checks.count("paths", self.paths, 512, checks.MAX_PATHS)
+        checks.count("buckets", self.buckets, 4, 1024)
+        checks.choice("sampling", self.sampling, SAMPLINGS)
+        checks.choice("soft", self.soft, (False, True))
+        checks.choice("control", self.control, (False, True))
+        if not callable(self.stratify):
+            checks.choice("stratify", self.stratify, (None, "level", "payoff"))
+
+    def check(self, model: Model, option: Option, steps: int) -> None:
+        self.need_room(4 * self.paths * steps, "use fewer paths or dates")
+        if self.control:
+            self.need_brownian(model, option, "with control=True ")
+        if callable(self.stratify):
+            size = jax.eval_shape(lambda s: jnp.asarray(self.stratify(s)), model.spot).size
+            if size not in (1, 2):
+                raise InputError("stratify", f"it returns {size} values; return one or two")
+
+    @property
+    def _along_payoff(self) -> bool:
+        return self.stratify == "payoff" or (self.stratify is None and not self.soft)
+
+    def strata(self, problem: Problem, state: Array) -> Array:
+        """The values that the buckets go by, shape (1 or 2, paths)."""
+        spots, memory = problem.parts(state)
+        if callable(self.stratify):
+            return over_paths(lambda s: jnp.ravel(jnp.asarray(self.stratify(s))), spots)
+        payoff, hidden = problem.payoff, problem.hidden(state)
+        if self._along_payoff:
+            return payoff.cash(spots, memory)[None]
+        # A variance or a running state matters too much to leave out.
+        second = [jnp.sqrt(hidden.mean(0) + 1e-8)] if len(hidden) else []
+        return jnp.stack([*payoff.strata(spots, memory), *second][:2])
+
+    def _simulate(self, problem: Problem, key: Array, weights: bool = False) -> tuple[Array, ...]:
+        """Strata, cash, and who is alive at each node after today, with paths last."""
+        draws = draws_for(problem, -(-self.paths // _REPLICATES), self.sampling)
+
+        def record(node: Array, state: Array) -> tuple[Array, ...]:
+            cash = problem.cash(node, state)
+            return (
+                self.strata(problem, state),
+                cash,
+                jnp.broadcast_to(problem.alive(state), cash.shape),
+            )
+
+        def block(number: Array) -> tuple[Array, ...]:
+            normals = draws.block(
+                jax.random.fold_in(key, number // draws.blocks), number % draws.blocks
+            )
+            extra = (first_step_weights(problem, normals)[0],) if weights else ()
+            return *problem.walk(normals, record), *extra
+
+        if self.paths * draws.steps * draws.factors > _STORED_NORMALS:
+            block = jax.checkpoint(block)
+        blocks = jax.lax.map(block, problem.team.share(_REPLICATES * draws.blocks))
+        return tuple(jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in blocks)
+
+    def _step_back(
+        self, problem: Problem, paths: tuple[Array, ...], weights: Array
+    ) -> tuple[Array, "_Tables"]:
+        """Each path's value at node 1, and the continuation value of each bucket at each node."""
+        team, floor = problem.team, cash_floor(problem)
+
+        def step(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
+            exercisable, strata, cash, alive = inputs
+            buckets: Soft | Hard
+            if self.soft:
+                buckets = Soft.around(strata, self.buckets, team)
+            else:
+                logarithmic = self._along_payoff and problem.payoff.never_negative
+                buckets = Hard.around(strata, self.buckets, team, logarithmic)
+            where = buckets.locate(strata)
+            counted = jnp.where(alive, weights, 1e-9)
+            table = project(buckets, *where, value, counted, team)
+            holding = read(buckets, table, *where)
+            if not self.soft:  # the paper's holder does not know the cash more exactly either
+                cash = read(buckets, project(buckets, *where, cash, counted, team), *where)
+            value = jnp.where(exercisable & (cash > floor), jnp.maximum(cash, holding), holding)
+            return jnp.where(alive, value, 0.0), (buckets, table)
+
+        early = (problem.exercisable[1:], *paths[:3])
+        # The last node is scanned too when it is the only one, so that the tables are never empty.
+        inputs = tuple(x[: max(1, problem.steps - 1)] for x in early)
+        value, tables = jax.lax.scan(step, paths[1][-1], inputs, reverse=True)
+        return value if problem.steps > 1 else paths[1][-1], _Tables(*tables, self)
+
+    def _holding(
+        self, problem: Problem, paths: tuple[Array, ...], emphasis: Array
+    ) -> tuple[Array, "_Tables"]:
+        """The value today, less the European's if `control`, with a weight on each replicate."""
+        weights = jnp.repeat(emphasis, paths[1].shape[1] // len(emphasis))
+        value, tables = self._step_back(problem, paths, weights)
+        if self.control:  # buckets keep means, so their European is the mean final cash
+            value = value - paths[1][-1]
+        top, bottom = problem.team.total((dot(weights, value), weights.sum()))
+        return top / bottom, tables
+
+    def _twin(self, problem: Problem, key: Array) -> Array:
+        """The European's value, once for each replicate."""
+        if not self.control:
+            return jnp.zeros(_REPLICATES)
+        keys = jax.random.split(jax.random.fold_in(key, _REPLICATES), _REPLICATES)
+        return jax.lax.map(lambda k: european_today(problem, k), keys)
+
+    def solve(self, problem: Problem, key: Array) -> Solution:
+        team, key = problem.team, jax.random.fold_in(key, 0)
+        paths = self._simulate(problem, key)
+        # The delta method: a replicate's pull on the price, through the buckets' values too.
+        (value, tables), pulls = jax.value_and_grad(
+            lambda emphasis: self._holding(problem, paths, emphasis), has_aux=True
+        )(jnp.ones(_REPLICATES // team.size))
+        twin = self._twin(problem, key)
+        replicates = team.gather(pulls) * (_REPLICATES / team.size) + twin
+        return Solution(value + twin.mean(), standard_error(replicates), Rule.of(problem, tables))
+
+    def sample(self, problem: Problem, key: Array, index: Array) -> Array:
+        key = jax.random.fold_in(key, index)
+        emphasis = jnp.ones(_REPLICATES // problem.team.size)
+        value, _ = self._holding(problem, self._simulate(problem, key), emphasis)
+        return value + self._twin(problem, key).mean()
+
+    @property
+    def own_samples(self) -> int:
+        return 8
+
+    @property
+    def samples_in_price(self) -> int:
+        return 1
+
+    def is_smooth(self, continuous: bool) -> bool:
+        return self.soft and continuous
+
+    def weighted_delta(self, rule: Rule, key: Array) -> tuple[Array, Array]:
+        """Caramellino and Zanette's BM-M: the first-step weight on the early-exercise premium.
+
+        On the whole value the weight fails, because buckets forget which asset leads.
+        """
+        problem = rule.problem
+        never = evolve(problem, exercisable=jnp.zeros_like(problem.exercisable))
+
+        def one(index: Array) -> Array:
+            run = jax.random.fold_in(key, index)
+            paths = self._simulate(problem, run, weights=True)
+            american, twin = (
+                self._step_back(p, paths, jnp.ones(paths[1].shape[1]))[0] for p in (problem, never)
+            )
+            premium = american - twin - problem.team.mean((american - twin).mean())
+            weighted = problem.team.mean(dot(paths[3], premium) / len(premium))
+            return weighted / problem.model.spot + european_delta(problem, run)
+
+        deltas = jax.lax.map(one, jnp.arange(self.own_samples))
+        return deltas.mean(0), standard_error(deltas)
+
+
+@pytree
+class _Tables(Continuation):
+    """Row k holds node k + 1."""
+
+    buckets: Any
+    values: Array
+    method: SSAP
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        row = jnp.clip(node - 1, 0, len(self.values) - 1)
+        buckets = jax.tree.map(lambda x: x[row], self.buckets)
+        return read(buckets, self.values[row], *buckets.locate(self.method.strata(problem, state)))

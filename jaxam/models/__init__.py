@@ -1,0 +1,1 @@
+"""How the market moves: one file per model."""

@@ -1,0 +1,110 @@
+"""Piecewise constant term structures."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.core import checks
+from jaxam.core.arrays import column, safe_sqrt
+from jaxam.core.checks import Checked, InputError, Rule
+from jaxam.core.pytree import Numbers, evolve, pytree, settle
+
+
+@pytree
+class Curve(Checked):
+    """A rate, dividend yield or vol that changes with time.
+
+    `values[i]` is the instantaneous value up to `times[i]`, and the last one holds from then on.
+    `values` has shape (times,), or (times, assets) for one curve per asset. The gradient of a
+    price by `values` is the bucketed rho or vega.
+
+    >>> model = jaxam.BlackScholes(100.0, vol=jaxam.Curve([0.5, 1.0], [0.3, 0.2]), rate=0.05)
+    """
+
+    times: Numbers
+    values: Numbers
+
+    def __post_init__(self) -> None:
+        times = checks.numbers("times", self.times, (1,))
+        values = checks.numbers("values", self.values, (1, 2))
+        if len(times) != len(values) or not len(times):
+            raise InputError("values", f"{len(values)} for {len(times)} times; give one per time")
+        settle(self, times=times, values=values)
+        self.enforce()
+
+    def rules(self) -> Iterator[Rule]:
+        yield checks.positive("times", self.times)
+        yield checks.increasing("times", self.times)
+        yield checks.finite("values", self.values)
+
+
+# A flat value or a `Curve`.
+Term = Any
+
+
+def term(field: str, value: Any, assets: int | None = None) -> Term:
+    """Check a user's term structure: a single one, or one per asset if `assets` is given."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Curve) for item in value):
+        value = _join(field, value)
+    if not isinstance(value, Curve):
+        if assets is None:
+            return checks.numbers(field, value)
+        return checks.per_asset(field, value, assets)
+    if value.values.ndim == 2 and value.values.shape[1] != assets:
+        wanted = "a single curve" if assets is None else f"one curve, or {assets}"
+        raise InputError(field, f"got {value.values.shape[1]} curves; give {wanted}")
+    return value
+
+
+def _join(field: str, items: Any) -> Curve:
+    """One curve with a column per asset, from a list of curves and numbers."""
+    curves = [item for item in items if isinstance(item, Curve)]
+    if checks.is_traced([c.times for c in curves]) or any(c.values.ndim > 1 for c in curves):
+        raise InputError(field, "give one Curve whose values have shape (times, assets)")
+    times = np.unique(np.concatenate([curve.times for curve in curves]))
+    columns = [
+        item.values[np.minimum(np.searchsorted(item.times, times), len(item.times) - 1)]
+        if isinstance(item, Curve)
+        else checks.numbers(field, item) + 0 * times
+        for item in items
+    ]
+    return Curve(times, (jnp if checks.is_traced(columns) else np).stack(columns, axis=1))
+
+
+def levels(value: Term) -> Numbers:
+    return value.values if isinstance(value, Curve) else value
+
+
+def term_rules(field: str, value: Term, limit: float) -> Iterator[Rule]:
+    if isinstance(value, Curve):
+        yield from value.rules()
+    yield checks.fraction(field, levels(value), limit)
+
+
+def integral(value: Term, start: Array, end: Array, power: int = 1) -> Array:
+    """The integral of value**power over time."""
+    if not isinstance(value, Curve):
+        return value**power * (end - start)
+    knots = value.times[:-1]
+    # `where`, not `clip`: at a knot the time derivative must come from exactly one side.
+    edges = jnp.where(knots >= end, end, jnp.where(knots <= start, start, knots))
+    spans = jnp.diff(jnp.concatenate([jnp.atleast_1d(start), edges, jnp.atleast_1d(end)]))
+    return jnp.sum(column(spans, value.values) * value.values**power, axis=0)
+
+
+def deviation(vol: Term, start: Array, end: Array) -> Array:
+    """The standard deviation that `vol` builds up. A flat vol of 0 keeps its one-sided vega."""
+    if isinstance(vol, Curve):
+        return safe_sqrt(integral(vol, start, end, power=2))
+    return vol * safe_sqrt(end - start)
+
+
+def shifted(value: Term, amount: Array) -> Term:
+    """A parallel shift by one amount, or by one per asset."""
+    if not isinstance(value, Curve):
+        return value + amount
+    values = column(value.values, amount[None]) + amount[None]
+    return evolve(value, values=values)

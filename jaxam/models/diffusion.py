@@ -1,0 +1,87 @@
+"""A diffusion given by the user's own functions, such as local volatility."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core import checks
+from jaxam.core.arrays import column, safe_sqrt
+from jaxam.core.checks import Rule
+from jaxam.core.functions import as_partial, checked, over_paths
+from jaxam.core.pytree import Numbers, evolve, pytree, settle, static
+from jaxam.models import curve
+from jaxam.models.model import Model, Outlook
+
+Coefficient = Callable[[Array, Array, Any], Array]
+
+
+@pytree
+class Diffusion(Model):
+    """dS / S = (drift - dividend) dt + vol dW, by Euler steps in the log of the spots.
+
+    `vol(time, spots, params)` and `drift(time, spots, params)` take spots of shape (assets,) and
+    return one number or one per asset. Without `drift` it is the rate, as pricing needs. `params`
+    is any pytree of numbers, and prices are differentiable in it. An option's life takes at least
+    `steps` steps. Vega refers to a constant added to `vol`.
+
+    >>> def skew(time, spots, params):
+    ...     return params["level"] * (spots / 100.0) ** params["slope"]
+    >>> model = jaxam.Diffusion(100.0, skew, rate=0.05, params={"level": 0.2, "slope": -0.5})
+    """
+
+    spot: Numbers
+    vol: Coefficient
+    rate: curve.Term
+    dividend: curve.Term = 0.0
+    corr: Numbers = 0.0
+    params: Any = None
+    drift: Coefficient | None = None
+    steps: int = static(default=96)
+
+    def __post_init__(self) -> None:
+        self.settle_market()
+        settle(self, steps=checks.count("steps", self.steps, 1, checks.MAX_DATES))
+        for name in ("vol",) if self.drift is None else ("vol", "drift"):
+            fn = as_partial(name, getattr(self, name))
+            example, shapes = [0.0, self.spot, self.params], [(self.assets,), (), (1,)]
+            settle(self, **{name: checked(name, fn, example, shapes)})
+        self.enforce()
+
+    def rules(self) -> Iterator[Rule]:
+        yield from super().rules()
+        for leaf in jax.tree.leaves(self.params):
+            yield checks.finite("params", leaf)
+
+    @property
+    def least_steps(self) -> int:
+        return self.steps
+
+    def _at(self, fn: Coefficient, time: Array, spots: Array) -> Array:
+        return over_paths(lambda s: jnp.broadcast_to(fn(time, s, self.params), s.shape), spots)
+
+    def _moments(self, spots: Array, start: Array, end: Array) -> Outlook:
+        middle, span = (start + end) / 2, end - start
+        vol = self._at(self.vol, middle, spots)
+        growth = column(self.carry(start, end), spots)
+        if self.drift is not None:
+            riskless = curve.integral(self.rate, start, end)
+            growth = growth - riskless + self._at(self.drift, middle, spots) * span
+        return Outlook(growth - vol**2 * span / 2, vol * safe_sqrt(span))
+
+    def outlook(self, start: Array, end: Array) -> Outlook:
+        return self._moments(self.spot, start, end)
+
+    def step(self, state: Array, start: Array, end: Array, shocks: Array) -> Array:
+        drift, deviation = self._moments(state, start, end)
+        # The floor keeps a vol that grows as the spot falls from giving 0 * infinity.
+        return jnp.maximum(state * jnp.exp(drift + deviation * shocks), 1e-8 * state)
+
+    def with_vol_shift(self, amount: Array) -> Self:
+        return evolve(self, vol=jax.tree_util.Partial(_raised, self.vol, amount))
+
+
+def _raised(vol: Coefficient, amount: Array, time: Array, spots: Array, params: Any) -> Array:
+    return vol(time, spots, params) + amount

@@ -1,0 +1,124 @@
+"""What every model offers."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core import checks
+from jaxam.core.checks import Checked, Rule
+from jaxam.core.pytree import Numbers, evolve, settle
+from jaxam.models import curve
+from jaxam.models.correlation import as_matrix, correlation, correlation_rules, smallest_eigenvalue
+
+MAX_VOL = 5.0
+MAX_RATE = 1.0
+
+
+class Outlook(NamedTuple):
+    """The mean and standard deviation of each asset's log return over a period."""
+
+    drift: Array
+    deviation: Array
+
+
+class Model(Checked):
+    """A Markov market. The first `assets` rows of its state are the spots."""
+
+    spot: Numbers
+    rate: curve.Term
+    dividend: curve.Term
+    corr: Numbers
+
+    @property
+    def assets(self) -> int:
+        return self.spot.shape[-1]
+
+    @property
+    def factors(self) -> int:
+        """Normals per step. The first `assets` of them arrive correlated by `corr`."""
+        return self.assets
+
+    @property
+    def least_steps(self) -> int:
+        """Simulation steps needed over an option's life; 1 where a step is exact."""
+        return 1
+
+    @property
+    def brownian(self) -> bool:
+        """Whether the spots are a function of time and one Brownian motion, as grids need."""
+        return False
+
+    @property
+    def steady(self) -> bool:
+        """Whether steps of equal length have equal variance."""
+        return False
+
+    def has_density(self) -> bool:
+        """Whether Malliavin weights exist. Traced numbers get the benefit of the doubt."""
+        return False
+
+    def start(self) -> Array:
+        return self.spot
+
+    def step(self, state: Array, start: Array, end: Array, shocks: Array) -> Array:
+        """The state (rows, ...) moved on by shocks (factors, ...). The two broadcast."""
+        raise NotImplementedError
+
+    def outlook(self, start: Array, end: Array) -> Outlook:
+        """Exact for a lognormal model. Otherwise rough, and used only to choose features and draws."""
+        raise NotImplementedError
+
+    def events(self) -> tuple[Array, Array | None] | None:
+        """Times at which a step must end, and the drop (times, assets) in the spots after each."""
+        return None
+
+    def with_vol_shift(self, amount: Array) -> Self:
+        """The model with each asset's vol raised by `amount`: what vega refers to."""
+        raise NotImplementedError
+
+    def carry(self, start: Array, end: Array) -> Array:
+        """The log growth of each asset's forward, shape (assets,)."""
+        growth = curve.integral(self.rate, start, end) - curve.integral(self.dividend, start, end)
+        return jnp.broadcast_to(growth, (self.assets,))
+
+    def shifted(self, shifts: dict[str, Any]) -> Self:
+        """The market with amounts added to the inputs that the named Greeks refer to."""
+        model = self
+        if "vega" in shifts:
+            model = model.with_vol_shift(shifts["vega"])
+        if "delta" in shifts:
+            model = evolve(model, spot=self.spot + shifts["delta"])
+        if "rho" in shifts:
+            model = evolve(model, rate=curve.shifted(self.rate, shifts["rho"]))
+        if "dividend" in shifts:
+            model = evolve(model, dividend=curve.shifted(self.dividend, shifts["dividend"]))
+        if "corr" in shifts:
+            mirrored = shifts["corr"] + shifts["corr"].T
+            model = evolve(model, corr=as_matrix(self.corr, self.assets) + mirrored)
+        return model
+
+    def settle_market(self) -> None:
+        """Normalise the fields that all models share."""
+        spot = checks.numbers("spot", self.spot, (0, 1)).reshape(-1)
+        assets = checks.count("spot (number of assets)", len(spot), 1, checks.MAX_ASSETS)
+        settle(
+            self,
+            spot=spot,
+            rate=curve.term("rate", self.rate),
+            dividend=curve.term("dividend", self.dividend, assets),
+            corr=correlation(self.corr, assets),
+        )
+
+    @property
+    def singular(self) -> bool:
+        """Whether the correlation is known to sit on the edge of the valid ones."""
+        smallest = smallest_eigenvalue(self.corr, self.assets)
+        return not checks.is_traced(smallest) and bool(smallest < 1e-4)
+
+    def rules(self) -> Iterator[Rule]:
+        yield checks.positive("spot", self.spot)
+        yield from curve.term_rules("rate", self.rate, MAX_RATE)
+        yield from curve.term_rules("dividend", self.dividend, MAX_RATE)
+        yield from correlation_rules(self.corr, self.assets)

@@ -1,0 +1,1 @@
+"""`price` and `fit`."""

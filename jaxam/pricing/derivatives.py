@@ -1,0 +1,145 @@
+"""What `jax.grad` of a price means, for each method and payoff."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxam.core.checks import InputError
+from jaxam.core.devices import Team
+from jaxam.core.pytree import evolve
+from jaxam.pricing.job import Job
+from jaxam.pricing.solve import Outcome
+from jaxam.stopping import follow
+from jaxam.stopping.problem import Problem
+
+# The routes to a derivative: the method's own estimate, or its rule followed on fresh paths.
+OWN, PATHWISE, LIKELIHOOD = "own", "pathwise", "likelihood"
+_FOLLOW_STREAM = 2**30 + 1
+
+
+class Sampler(NamedTuple):
+    """`count` independent estimates of the holding value, `value(problem, index)`."""
+
+    count: int
+    value: Callable[[Problem, Array], Array]
+    team: Team
+    own: bool
+
+    def average(self, sample: Callable[[Array], Any], count: int | None = None) -> tuple[Any, Any]:
+        """The mean and error of any function of the sample's index, such as a derivative."""
+        if not self.own:
+            return self.team.average(sample, count or self.count)
+        # All devices work on each sample, and each ends with its own part of the derivative.
+        return Team().average(lambda index: self.team.mean(sample(index)), count or self.count)
+
+
+def rule_normals(job: Job, outcome: Outcome, share: float = 1.0) -> tuple[Callable, int]:
+    """The normals of each sample of fresh paths, and the number of samples."""
+    assert outcome.rule is not None
+    draws, count = follow.plan(outcome.rule, share * job.method.path_share)
+    key = jax.random.fold_in(job.key, _FOLLOW_STREAM)
+    return lambda index: draws.block(jax.random.fold_in(key, index)), count
+
+
+def sampler(job: Job, outcome: Outcome, route: str, share: float = 1.0) -> Sampler:
+    method, rule = job.method, outcome.rule
+    if route == OWN:
+        return Sampler(
+            method.own_samples, lambda p, i: method.sample(p, job.key, i), job.team, True
+        )
+    normals, count = rule_normals(job, outcome, share)
+    earn: Any = follow.pathwise if route == PATHWISE else follow.likelihood
+    return Sampler(count, lambda p, i: earn(p, rule, normals(i)).mean(), job.team, False)
+
+
+def cash_today(problem: Problem) -> Array:
+    return problem.cash(0, problem.start())[0]
+
+
+def route_for(job: Job) -> str:
+    if job.method.is_smooth(job.continuous):
+        return OWN
+    return PATHWISE if job.continuous else LIKELIHOOD
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _gradient(job: Job, outcome: Outcome, wanted: tuple[bool, ...]) -> list[Array]:
+    """By those leaves of (model, option) that are `wanted`."""
+
+    def run(job: Job, outcome: Outcome) -> list[Array]:
+        leaves, tree = jax.tree.flatten((job.model, job.option))
+        moving = [leaf for leaf, moves in zip(leaves, wanted, strict=True) if moves]
+
+        def problem(values: list[Array]) -> Problem:
+            fresh = iter(values)
+            mixed = [next(fresh) if moves else x for x, moves in zip(leaves, wanted, strict=True)]
+            return Problem.of(*jax.tree.unflatten(tree, mixed), job.team)
+
+        def holding() -> list[Array]:
+            route = route_for(job)
+            samples = sampler(job, outcome, route)
+            count = job.method.samples_in_price if route == OWN else None
+            slope = jax.grad(lambda values, index: samples.value(problem(values), index))
+            return samples.average(lambda index: slope(moving, index), count)[0]
+
+        def exercising() -> list[Array]:
+            return jax.grad(lambda values: cash_today(problem(values)))(moving)
+
+        return jax.lax.cond(outcome.exercised, exercising, holding)
+
+    return job.team.run(run, job, outcome)
+
+
+@jax.custom_jvp
+def _first_order_only(job: Job) -> Job:
+    return job
+
+
+@_first_order_only.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(
+        "A second derivative of this price would miss the curvature at the exercise boundary and "
+        "the payoff's kinks. Use jaxam.greeks(...).gamma, or differences of jax.grad."
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def link(has_density: bool, job: Job, outcome: Outcome) -> Array:
+    """Zero, with the derivative of the job's value. Add it to a price that has none."""
+    return jnp.zeros(())
+
+
+@functools.partial(link.defjvp, symbolic_zeros=True)
+def _link_jvp(
+    has_density: bool, primals: tuple[Job, Outcome], tangents: Any
+) -> tuple[Array, Array]:
+    (job, outcome), moved = primals, tangents[0]
+
+    def moves(leaf: Any) -> bool:
+        return not isinstance(leaf, SymbolicZero)
+
+    if route_for(job) == LIKELIHOOD:
+        if any(map(moves, jax.tree.leaves(moved.option.payoff))):
+            raise InputError(
+                "payoff",
+                "it can jump, so there is no derivative by its own numbers, such as the strike; "
+                "take differences of price with one key, or set continuous=True if it has no jump",
+            )
+        if not has_density:
+            raise InputError(
+                "model",
+                "the payoff can jump, and this model has no density to differentiate instead; "
+                "use jaxam.greeks, which bumps",
+            )
+    directions = jax.tree.leaves((moved.model, moved.option))
+    wanted = tuple(map(moves, directions))
+    guarded = _first_order_only(evolve(job, method=None, key=None))
+    job = evolve(job, model=guarded.model, option=guarded.option)
+    slopes = _gradient(job, outcome, wanted) if any(wanted) else []
+    change = sum(jnp.sum(s * d) for s, d in zip(slopes, filter(moves, directions), strict=True))
+    return jnp.zeros(()), change * jnp.where(jnp.isnan(outcome.value), jnp.nan, 1.0)

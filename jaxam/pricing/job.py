@@ -1,0 +1,117 @@
+"""Checking a call's arguments, and choosing how to carry it out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts import formulas
+from jaxam.contracts.exercise import REFINEMENT
+from jaxam.contracts.option import Option
+from jaxam.core.arrays import as_floats, power_of_two_below
+from jaxam.core.checks import InputError, is_traced
+from jaxam.core.devices import PARTS, Team
+from jaxam.core.pytree import evolve, pytree, static
+from jaxam.methods.closed_form import ClosedForm
+from jaxam.methods.method import Method
+from jaxam.methods.primal_dual.method import PrimalDual
+from jaxam.models.model import Model
+from jaxam.stopping.problem import Problem
+
+
+@pytree
+class Job:
+    """One option on a finite set of dates, ready to compile."""
+
+    model: Model
+    option: Option
+    method: Method
+    key: Array
+    team: Team = static()
+
+    def problem(self, today: Any = 0.0) -> Problem:
+        return Problem.of(self.model, self.option, self.team, today)
+
+    @property
+    def continuous(self) -> bool:
+        return self.option.payoff.is_continuous(self.model.assets)
+
+    def coarse(self) -> "Job":
+        """The Bermudan that an American is extrapolated from, besides this one."""
+        exercise: Any = self.option.exercise
+        coarse = evolve(exercise, steps=exercise.steps // REFINEMENT)
+        key = jax.random.fold_in(self.key, REFINEMENT)
+        return evolve(self, option=evolve(self.option, exercise=coarse), key=key)
+
+    def remainder(self) -> float:
+        """The gap from this Bermudan to the American, in units of its gap to the coarse one.
+
+        It closes like 1 / dates, or like the root of that if the payoff jumps.
+        """
+        steps = self.option.exercise.steps  # type: ignore[attr-defined]
+        return 1 / ((steps / (steps // REFINEMENT)) ** (1.0 if self.continuous else 0.5) - 1)
+
+    def ladder(self, bounds: bool = False) -> list[tuple[float, "Job"]]:
+        """The jobs whose values, with these weights, add up to the price."""
+        if not self.option.exercise.anytime:
+            return [(1.0, self)]
+        if self.method.handles_american:
+            return [(1.0, self), (0.0, self.coarse())][: 1 + bounds]
+        return [(1 + self.remainder(), self), (-self.remainder(), self.coarse())]
+
+
+def as_key(key: Any) -> Array:
+    with jax.ensure_compile_time_eval():
+        if key is None:
+            return jax.random.key(0)
+        dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+        if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+            return key
+        if dtype == jnp.uint32 and shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise InputError("key", f"expected one JAX key, got {key!r}; use jax.random.key(seed)")
+
+
+def check_inputs(model: Model, option: Option, method: Method | None) -> tuple[Option, Method]:
+    """Refuse what cannot be priced. Returns the option and the method with their defaults set."""
+    method = PrimalDual() if method is None else method
+    for name, value, kind, example in (
+        ("model", model, Model, "BlackScholes(spot, vol, rate)"),
+        ("option", option, Option, "Option(payoff, exercise)"),
+        ("method", method, Method, "SSAP(), with the brackets"),
+    ):
+        if not isinstance(value, kind):
+            raise InputError(name, f"expected something like {example}, got {value!r}")
+    # Mapping over a pytree skips its constructor's checks.
+    model.enforce()
+    option.enforce()
+
+    exercise: Any = option.exercise
+    payoff = option.payoff.for_assets(model.assets)
+    if exercise.anytime and exercise.steps is None:
+        exercise = evolve(exercise, steps=method.american_steps)
+    if method.prefers_formula and model.brownian and not exercise.early:
+        formula = formulas.with_formula(payoff, model.assets)
+        if formula is not None:
+            payoff, method = formula, ClosedForm(formulas.is_exact(formula, model.assets))
+    option = evolve(option, payoff=payoff, exercise=exercise)
+    method.check(model, option, exercise.dates_count + (payoff.fixings or 0))
+    return option, method.for_exercise(exercise.anytime)
+
+
+def make_job(
+    model: Model, option: Option, method: Method | None, key: Any, devices: Sequence[Any] | None
+) -> Job:
+    option, method = check_inputs(model, option, method)
+    key = as_key(key)
+    if devices is None:  # under a transformation, placement is the caller's business
+        automatic = method.shards and not is_traced((model, option, method, key))
+        devices = jax.local_devices() if automatic else ()
+    elif len(devices) > 1 and not method.shards and not method.bounded:
+        raise InputError("devices", "only PrimalDual, SSAP and LSM share paths; pass one device")
+    used = min(PARTS, power_of_two_below(len(devices))) if method.shards else 1
+    team = Team(tuple(devices[:used]) if used > 1 else ())
+    floats = as_floats((model, option, method))
+    return Job(floats[0], floats[1], floats[2].prepared(model, key), key, team)

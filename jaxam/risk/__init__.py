@@ -1,0 +1,1 @@
+"""Greeks, hedging and calibration."""

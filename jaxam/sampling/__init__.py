@@ -1,0 +1,1 @@
+"""Standard normal draws, in blocks."""

@@ -1,0 +1,100 @@
+"""Following a fixed rule on fresh paths, in ways whose derivatives are the Greeks.
+
+The best rule need not move with the inputs: at an optimum, its own change has no first-order
+effect. `problem` is the one being differentiated, and `rule` keeps the one that it was fitted to.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from jaxam.core.arrays import BLOCK, dot, power_of_two_below
+from jaxam.core.devices import PARTS
+from jaxam.sampling.normals import Draws
+from jaxam.stopping.problem import Problem
+from jaxam.stopping.rule import Rule, draws_for
+
+_PATHS = 2**19
+# Beyond this many normals in all, the number of paths falls instead.
+_NORMALS = 2**28
+
+
+def plan(rule: Rule, share: float = 1.0) -> tuple[Draws, int]:
+    """The paths of one independent sample, and the number of samples."""
+    problem = rule.problem
+    normals = problem.steps * problem.substeps * problem.model.factors
+    paths = min(_PATHS, _NORMALS / normals) * (1 / 32 if rule.continuation.costly else share)
+    size = max(64, power_of_two_below(min(paths / (2 * PARTS), 8 * BLOCK / normals, 2**13)))
+    return draws_for(problem, size), max(2 * PARTS, power_of_two_below(paths / size))
+
+
+def pathwise(problem: Problem, rule: Rule, normals: Array, tilt: Array | None = None) -> Array:
+    """The cash of each path. Its derivatives are right if the payoff is continuous.
+
+    `tilt` (assets, paths) is added to each path's log spots today, to get deltas path by path.
+    """
+    paths = normals.shape[-1]
+    start = problem.start(paths)
+    if tilt is not None:
+        start = start.at[: problem.assets].multiply(jnp.exp(tilt))
+
+    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple:
+        (state, running, earned), (node, draws) = carry, inputs
+        state = problem.advance(node, state, draws)
+        stops = running & rule.stops(node + 1, stop_gradient(state))
+        return (
+            state,
+            running & ~stops,
+            jnp.where(stops, problem.cash(node + 1, state), earned),
+        ), None
+
+    begin = (start, jnp.ones(paths, bool), jnp.zeros(paths))
+    return jax.lax.scan(step, begin, (jnp.arange(problem.steps), problem.by_step(normals)))[0][2]
+
+
+def likelihood(problem: Problem, rule: Rule, normals: Array) -> Array:
+    """The cash of each path, differentiable through the density of the path and not the path.
+
+    These are the Malliavin weights of a lognormal model. They need no smoothness in the payoff,
+    but they cannot see its own parameters.
+    """
+    base, paths, assets = rule.problem, normals.shape[-1], problem.assets
+    root = problem.root(jnp.eye(assets))
+    unmix, log_volume = jnp.linalg.inv(root), jnp.linalg.slogdet(root)[1]
+
+    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple:
+        (state, running, earned), (node, draws) = carry, inputs
+        moved = base.advance(node, state, draws)
+        spots = jnp.where(node == 0, problem.model.spot[:, None], state[:assets])
+        start, end = problem.times[node], problem.times[node + 1]
+        drift, deviation = problem.model.outlook(start, end)
+        deviation = jnp.where(end > start, deviation, 1.0)
+        returns = jnp.log(moved[:assets] / problem.after_drop(node, spots)) - drift[:, None]
+        scores = dot(unmix, returns / deviation[:, None])
+        density = -dot(jnp.ones(assets), scores**2) / 2 - jnp.log(deviation).sum() - log_volume
+        density = jnp.where(running & (end > start), density - stop_gradient(density), 0.0)
+
+        stops = running & rule.stops(node + 1, moved)
+        paid = problem.discounts[node + 1] * base.payoff.cash(*base.parts(moved))
+        expected = 0.0 if rule.continuation.costly else rule.holding(node + 1, moved)
+        carry = (moved, running & ~stops, jnp.where(stops, paid, earned))
+        return carry, (density, jnp.where(running & ~stops, expected, 0.0))
+
+    begin = (base.start(paths), jnp.ones(paths, bool), jnp.zeros(paths))
+    steps = (jnp.arange(problem.steps), problem.by_step(normals))
+    (*_, earned), (densities, expected) = jax.lax.scan(step, begin, steps)
+    # What was expected before a step has no covariance with its weight, but takes out noise.
+    baseline = jnp.concatenate([jnp.full((1, paths), earned.mean()), expected[:-1]])
+    return earned + jnp.sum(densities * stop_gradient(earned[None] - baseline), axis=0)
+
+
+def first_step_weights(problem: Problem, normals: Array) -> tuple[Array, Array]:
+    """Weights (assets, paths) that turn a mean into its derivative by the log spots today.
+
+    Also returns their covariance. Caramellino and Zanette, section 4.2.
+    """
+    deviation = problem.model.outlook(problem.times[0], problem.times[1]).deviation
+    unmix = jnp.linalg.inv(problem.root(jnp.eye(problem.assets)))
+    gain = unmix / deviation[:, None]
+    return dot(gain, dot(unmix, problem.shocks(normals[0]))), dot(gain, gain.T)

@@ -1,0 +1,72 @@
+"""Conditional means one step ahead, by randomly shifted Sobol points."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core.arrays import BLOCK, power_of_two_below
+from jaxam.sampling.normals import bridged
+from jaxam.sampling.sobol import RUN, random_shift, sobol_bits, to_normal
+from jaxam.stopping.problem import Index, Problem
+
+# Paths that share their normals. Sharing saves most of the cost of drawing them.
+GROUP = 8
+# The most times the points of a `Lookahead` can be multiplied.
+MAX_EFFORT = 64
+_EVALUATIONS_PER_BLOCK = 2**13
+
+
+@dataclasses.dataclass(frozen=True)
+class Lookahead:
+    """Averages over `points` successors of each state. The average is unbiased."""
+
+    points: int
+
+    def mean(
+        self,
+        problem: Problem,
+        fn: Callable[[Array], Array],
+        node: Index,
+        states: Array,
+        keys: Array,
+        effort: Index = 1,
+    ) -> Array:
+        """E[fn(state at node + 1)] for `states` (rows, paths), over `effort` times the points.
+
+        The paths come in equal parts, one for each of `keys`.
+        """
+        rows, paths = states.shape
+        factors = problem.model.factors
+        dimensions = problem.substeps * factors
+        evaluations = min(_EVALUATIONS_PER_BLOCK, 2 * BLOCK // max(rows, dimensions // GROUP))
+        size = min(self.points, max(RUN, power_of_two_below(evaluations / GROUP)))
+        groups = min(paths // GROUP, power_of_two_below(evaluations / (GROUP * size)))
+        chunks = effort * (self.points // size)
+
+        each = paths // GROUP // len(keys)
+        shifts = jax.vmap(lambda key: random_shift(key, (each, dimensions)))(keys)
+        shifts = shifts.reshape(-1, groups, dimensions).swapaxes(1, 2)
+        blocks = states.reshape(rows, -1, groups, GROUP).swapaxes(0, 1)
+
+        def add_chunk(chunk: Array, totals: Array) -> Array:
+            bits = sobol_bits(dimensions, chunk * size, size, MAX_EFFORT * self.points)
+
+            def block_sum(inputs: tuple[Array, Array]) -> Array:
+                block, shift = inputs
+                normals = to_normal(bits[:, None, None, :] ^ shift[:, :, None, None])
+                normals = bridged(normals.reshape(problem.substeps, factors, groups, 1, size))
+                ahead = problem.advance(node, block[..., None], normals)
+                return fn(ahead.reshape(rows, -1)).reshape(-1, size).mean(1)
+
+            return totals + jax.lax.map(block_sum, (blocks, shifts)).reshape(paths)
+
+        totals = jax.lax.fori_loop(0, chunks, add_chunk, jnp.zeros(paths))
+        return totals / jnp.asarray(chunks, float)
+
+    @staticmethod
+    def for_problem(problem: Problem) -> "Lookahead":
+        """More assets make one step noisier, and the upper bound feels that noise."""
+        return Lookahead(128 if problem.assets <= 6 else 256 if problem.assets <= 24 else 512)

@@ -1,0 +1,235 @@
+"""A model and an option, laid out on one timeline."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.contracts.exercise import equal_steps
+from jaxam.contracts.option import Option
+from jaxam.contracts.payoffs import Claim
+from jaxam.core.arrays import TINY, column, dot, safe_divide, safe_sqrt
+from jaxam.core.devices import Team
+from jaxam.core.pytree import pytree, static
+from jaxam.models.correlation import Root, as_matrix
+from jaxam.models.curve import integral
+from jaxam.models.model import Model
+
+Index = Array | int
+# Times that agree to this relative gap count as the same time.
+_SAME_TIME = 1e-6
+# Above this mean correlation, the common move explains more than any one asset's own.
+_COMMON_FACTOR = 0.27
+
+
+@pytree
+class Problem:
+    """The optimal stopping problem. Node 0 is today, and all cash is in today's money.
+
+    A state has shape (rows, ...): the model's rows, spots first, then the payoff's memory. Nodes
+    after `last` only pad the arrays: they take no time and change nothing.
+    """
+
+    model: Model
+    payoff: Claim
+    times: Array
+    discounts: Array
+    exercisable: Array
+    fixes: Array
+    elapsed: Array
+    drops: Array | None
+    last: Array
+    root: Root
+    mirror: Array | None
+    substeps: int = static()
+    even: bool = static()
+    team: Team = static()
+
+    @staticmethod
+    def of(model: Model, option: Option, team: Team | None = None, today: Any = 0.0) -> "Problem":
+        times, exercisable, fixes, drops, last = _timeline(model, option, today)
+        fixed_at = jax.lax.cummax(jnp.where(fixes, jnp.arange(len(times)), 0))
+        root = Root.of(model.corr, model.assets)
+        return Problem(
+            model=model,
+            payoff=option.payoff,
+            times=times,
+            discounts=jnp.exp(-jax.vmap(lambda t: integral(model.rate, times[0], t))(times)),
+            exercisable=exercisable,
+            fixes=fixes,
+            elapsed=times - times[jnp.concatenate([fixed_at[:1], fixed_at[:-1]])],
+            drops=drops,
+            last=last,
+            root=root,
+            mirror=_mirror(model, option.payoff, root, times),
+            substeps=-(-model.least_steps // len(option.exercise.schedule().times)),
+            even=option.exercise.even and model.steady,
+            team=team or Team(),
+        )
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def assets(self) -> int:
+        return self.model.assets
+
+    @property
+    def rows(self) -> int:
+        return len(self.model.start()) + len(self.payoff.first_memory())
+
+    @property
+    def continuous(self) -> bool:
+        return self.payoff.is_continuous(self.assets)
+
+    def start(self, paths: int = 1) -> Array:
+        """Today's state, repeated: shape (rows, paths)."""
+        state = jnp.concatenate([self.model.start(), self.payoff.first_memory()])[:, None]
+        return jnp.broadcast_to(self._fix(0, *self._split(state)), (len(state), paths))
+
+    def _split(self, state: Array) -> tuple[Array, Array]:
+        market = len(self.model.start())
+        return state[:market], state[market:]
+
+    def parts(self, state: Array) -> tuple[Array, Array]:
+        """The spots and the payoff's memory."""
+        return state[: self.assets], self._split(state)[1]
+
+    def hidden(self, state: Array) -> Array:
+        """The model's rows other than spots, such as variances."""
+        return self._split(state)[0][self.assets :]
+
+    def cash(self, node: Index, state: Array) -> Array:
+        return self.discounts[node] * self.payoff.cash(*self.parts(state))
+
+    def alive(self, state: Array) -> Array | bool:
+        return self.payoff.alive(self.parts(state)[1])
+
+    def after_drop(self, node: Index, market: Array) -> Array:
+        if self.drops is None:
+            return market
+        return jnp.maximum(market - column(self.drops[node], market), 1e-6 * market)
+
+    def advance(self, node: Index, state: Array, normals: Array) -> Array:
+        """From `node` to the next. Normals have shape (substeps, factors, ...) and broadcast."""
+        return self.move(node, state, normals, self.times[node])
+
+    def move(
+        self, node: Index, state: Array, normals: Array, since: Array, until: Array | None = None
+    ) -> Array:
+        """Part of a step: from time `since` to the next node, or to the earlier time `until`."""
+        market, memory = self._split(state)
+        if self.drops is not None:
+            market = jnp.where(since <= self.times[node], self.after_drop(node, market), market)
+        end = self.times[node + 1] if until is None else until
+        if self.substeps == 1:
+            market = self.model.step(market, since, end, self.shocks(normals[0]))
+        else:
+            edges = since + (end - since) * jnp.linspace(0.0, 1.0, self.substeps + 1)
+            paths = jnp.broadcast_shapes(market.shape[1:], normals.shape[2:])
+            market, _ = jax.lax.scan(
+                lambda now, x: (self.model.step(now, x[0], x[1], self.shocks(x[2])), None),
+                jnp.broadcast_to(market, (len(market), *paths)),
+                (edges[:-1], edges[1:], normals),
+            )
+        return self._fix(node + 1, market, memory, until is None or until >= self.times[node + 1])
+
+    def _fix(self, node: Index, market: Array, memory: Array, reached: Any = True) -> Array:
+        if not len(memory):
+            return market
+        memory = jnp.broadcast_to(memory, (len(memory), *market.shape[1:]))
+        spots = market[: self.assets]
+        fixed = self.payoff.remember(memory, spots, self.times[node], self.elapsed[node])
+        return jnp.concatenate([market, jnp.where(self.fixes[node] & reached, fixed, memory)])
+
+    def shocks(self, normals: Array) -> Array:
+        """Correlate the spots' normals, after turning the first towards what moves the payoff."""
+        own, others = normals[: self.assets], normals[self.assets :]
+        if self.mirror is not None:
+            own = own - 2 * column(self.mirror, own) * dot(self.mirror, own)[None]
+        own = self.root(own)
+        return jnp.concatenate([own, others]) if len(others) else own
+
+    def walk(self, normals: Array, record: Callable[[Array, Array], Any]) -> Any:
+        """`record(node, state)` at each node after today, on paths driven by `Draws` normals."""
+
+        def step(state: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
+            node, draws = inputs
+            state = self.advance(node, state, draws)
+            return state, record(node + 1, state)
+
+        steps = (jnp.arange(self.steps), self.by_step(normals))
+        return jax.lax.scan(step, self.start(normals.shape[-1]), steps)[1]
+
+    def by_step(self, normals: Array) -> Array:
+        return normals.reshape(self.steps, self.substeps, *normals.shape[1:])
+
+
+def _timeline(
+    model: Model, option: Option, today: Any
+) -> tuple[Array, Array, Array, Array | None, Array]:
+    """Merge fixings, exercise dates and the model's events. At one time, they go in that order."""
+    schedule = option.exercise.schedule()
+    anytime, maturity = option.exercise.anytime, schedule.times[-1]
+    own_fixings = option.payoff.fixings
+    no_drops = jnp.zeros((1, model.assets))
+
+    # Each group: its times, its rank among equal times, exercisable, fixes, drops.
+    groups: list[Any] = [(schedule.times, 0, True, own_fixings is None, no_drops)]
+    if own_fixings:
+        groups.append((equal_steps(maturity, own_fixings), -1, anytime, True, no_drops))
+    events, payments = model.events() or (None, None)
+    if events is not None:
+        groups.append((events, 1, anytime, False, no_drops if payments is None else payments))
+        if anytime and payments is not None:  # a put is exercised just after the drop
+            groups.append((events, 2, True, False, no_drops))
+
+    times, ranks, exercisable, fixes, drops = (
+        jnp.concatenate(
+            [jnp.broadcast_to(jnp.asarray(g[part]), (len(g[0]), *trailing)) for g in groups]
+        )
+        for part, trailing in enumerate([(), (), (), (), (model.assets,)])
+    )
+    last = jnp.asarray(schedule.count).astype(int)
+    if len(groups) > 1:
+        rank_gap = ranks.astype(float) * (_SAME_TIME * times + TINY)
+        order = jnp.argsort(times + rank_gap, stable=True)
+        times, exercisable, fixes, drops = (x[order] for x in (times, exercisable, fixes, drops))
+        last = jnp.argmax(order == last - 1) + 1
+
+    ended = jnp.arange(1, len(times) + 1) > last
+    exercisable = (exercisable & (times >= schedule.opens * (1 - _SAME_TIME))) | ended
+    now = jnp.logical_and(schedule.today, schedule.opens <= 0)[None]
+    drops = jnp.where((jnp.arange(1, len(times) + 1) >= last)[:, None], 0.0, drops)
+    return (
+        jnp.concatenate([jnp.full(1, today, float), jnp.where(ended, maturity, times)]),
+        jnp.concatenate([now, exercisable]),
+        jnp.concatenate([now & (own_fixings is None), fixes & ~ended]),
+        None if payments is None else jnp.concatenate([no_drops, drops]),
+        last,
+    )
+
+
+def _mirror(model: Model, payoff: Claim, root: Root, times: Array) -> Array | None:
+    """The reflection that maps the first normal to the direction that moves the payoff most.
+
+    It leaves the law of the normals alone, and lets the best Sobol coordinate do most of the work.
+    """
+    assets = model.assets
+    if assets == 1:
+        return None
+    exposure = payoff.exposure(model.spot)
+    mean_corr = (as_matrix(model.corr, assets).sum() - assets) / (assets * (assets - 1))
+    exposure = jnp.where(jnp.any(exposure != 0), exposure, (mean_corr > _COMMON_FACTOR) * 1.0)
+    direction = root(exposure * model.outlook(times[0], times[-1]).deviation)
+    direction = _unit(direction)
+    sign = jnp.where(direction[0] < 0, -1.0, 1.0)
+    return _unit(direction.at[0].add(sign * dot(direction, direction)))
+
+
+def _unit(vector: Array) -> Array:
+    vector = safe_divide(vector, abs(vector).max())
+    return safe_divide(vector, safe_sqrt(dot(vector, vector)))

@@ -1,0 +1,85 @@
+"""The exercise rule that a continuation value implies."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core.pytree import pytree
+from jaxam.sampling.normals import Draws
+from jaxam.stopping.problem import Index, Problem
+
+_PILOT_PATHS = 1024
+
+
+class Continuation:
+    """The value of not exercising, in today's money, at nodes 1 to `last - 1`.
+
+    This is the one thing that a method has to estimate.
+    """
+
+    # Set where one evaluation searches stored points: callers then use fewer paths.
+    costly: ClassVar[bool] = False
+
+    def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
+        """The value, shape (paths,), at states of shape (rows, paths)."""
+        raise NotImplementedError
+
+    def prefers_cash(self, problem: Problem, node: Index, state: Array, cash: Array) -> Array:
+        return cash >= self(problem, node, state)
+
+    def delta(self, problem: Problem, time: Array, state: Array) -> Array | None:
+        """The method's own hedge (assets, paths), if it has one."""
+        return None
+
+
+@pytree
+class Rule:
+    """A continuation value, with the problem that it was fitted to.
+
+    `floor` is 0 if the payoff is never negative, and minus infinity otherwise. Cash at or below
+    it is never taken early.
+    """
+
+    problem: Problem
+    continuation: Continuation
+    floor: Array
+
+    @staticmethod
+    def of(problem: Problem, continuation: Continuation) -> "Rule":
+        return Rule(problem, continuation, cash_floor(problem))
+
+    def may_stop(self, node: Index, cash: Array) -> Array:
+        allowed = self.problem.exercisable[node] & (cash > self.floor)
+        return allowed | (node >= self.problem.last)
+
+    def stops(self, node: Index, state: Array) -> Array:
+        problem = self.problem
+        cash = problem.cash(node, state)
+        better = self.continuation.prefers_cash(problem, node, state, cash)
+        return (self.may_stop(node, cash) & better) | (node >= problem.last)
+
+    def holding(self, node: Index, state: Array) -> Array:
+        fitted = jnp.maximum(self.continuation(self.problem, node, state), self.floor)
+        return jnp.where(self.problem.alive(state), fitted, 0.0)
+
+    def value(self, node: Index, state: Array) -> Array:
+        """The option's fitted value: the better of the cash and holding on."""
+        cash, holding = self.problem.cash(node, state), self.holding(node, state)
+        best = jnp.where(self.problem.exercisable[node], jnp.maximum(cash, holding), holding)
+        return jnp.where(node >= self.problem.last, cash, best)
+
+
+def draws_for(problem: Problem, paths: int, sampling: str = "sobol") -> Draws:
+    return Draws(problem.steps * problem.substeps, problem.model.factors, paths, sampling)
+
+
+def cash_floor(problem: Problem) -> Array:
+    """A user's payoff counts as never negative if it is not so on widely spread pilot paths."""
+    if problem.payoff.never_negative:
+        return jnp.zeros(())
+    normals = draws_for(problem, _PILOT_PATHS).block(jax.random.key(0))
+    spread = jnp.linspace(1.0, 3.0, normals.shape[-1])[None, None]
+    lowest = problem.walk(normals * spread, problem.cash).min()
+    return jnp.where(lowest < 0, -jnp.inf, 0.0)

@@ -1,0 +1,28 @@
+"""What a method returns."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxam.core import status
+from jaxam.core.arrays import safe_sqrt
+from jaxam.core.pytree import Numbers, pytree
+from jaxam.stopping.rule import Rule
+
+
+@pytree
+class Solution:
+    """The value of holding the option on from today. Exercise today is weighed afterwards."""
+
+    value: Array
+    stderr: Array
+    rule: Rule
+    interval: Array | None = None
+    code: Numbers = dataclasses.field(default=status.OK)
+
+
+def standard_error(replicates: Array) -> Array:
+    """Of the mean of independent replicates along the first axis."""
+    count = len(replicates)
+    return safe_sqrt(jnp.var(replicates, axis=0) / (count - 1))
