@@ -58,7 +58,7 @@ class Exercise(Checked):
 
 
 def equal_steps(maturity: Array, steps: int) -> Array:
-    return maturity * jnp.asarray(np.arange(1, steps + 1) / steps, float)
+    return maturity * (np.arange(1, steps + 1) / steps)
 
 
 @pytree

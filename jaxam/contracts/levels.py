@@ -43,12 +43,21 @@ class Level:
     def positive(self) -> bool:
         return True
 
+    @property
+    def bend(self) -> float | None:
+        """1 if the level is convex in the spots, -1 if concave, 0 if linear, None if neither."""
+        return None
+
 
 @pytree
 class Extreme(Level):
     """The maximum (sign 1) or the minimum (sign -1)."""
 
     sign: float = static()
+
+    @property
+    def bend(self) -> float:
+        return self.sign
 
     def __call__(self, spots: Array) -> Array:
         return self.sign * row_max(self.sign * spots)
@@ -89,6 +98,10 @@ class Mean(Level):
 
     weights: Array | None = None
 
+    @property
+    def bend(self) -> float:
+        return 0.0
+
     def _weights(self, assets: int) -> Array:
         return jnp.full(assets, 1 / assets) if self.weights is None else self.weights
 
@@ -118,6 +131,10 @@ class Mean(Level):
 
 @pytree
 class Geomean(Level):
+    @property
+    def bend(self) -> float:
+        return -1.0
+
     def __call__(self, spots: Array) -> Array:
         # Relative to the first spot, so that equal spots give exactly that spot.
         return spots[0] * jnp.exp(row_sum(_log(spots / spots[:1])) / len(spots))

@@ -46,6 +46,10 @@ class Claim(Checked):
     def is_continuous(self, assets: int) -> bool:
         return True
 
+    def is_convex(self, assets: int) -> bool:
+        """True only if the payoff is surely convex in the spots."""
+        return False
+
     # What follows matters only to payoffs with a running state.
 
     def first_memory(self) -> Array:
@@ -109,6 +113,10 @@ class Struck(Claim):
 
     def is_continuous(self, assets: int) -> bool:
         return not self.digital
+
+    def is_convex(self, assets: int) -> bool:
+        bend = 0.0 if assets == 1 else self.level.bend
+        return not self.digital and bend is not None and self.side * bend >= 0
 
     def at_level(self, level: Array) -> Array:
         gain = self.side * (level - self.strike)

@@ -33,6 +33,10 @@ class Rule(NamedTuple):
     holds: Any
     complaint: Callable[[], str]
 
+    def enforce(self) -> None:
+        if not is_traced(self.holds) and not np.all(self.holds):
+            raise InputError(self.field, self.complaint())
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -129,8 +133,7 @@ class Checked:
 
     def enforce(self) -> None:
         for rule in self.rules():
-            if not is_traced(rule.holds) and not np.all(rule.holds):
-                raise InputError(rule.field, rule.complaint())
+            rule.enforce()
 
     def valid(self) -> jax.Array:
         """Whether all rules hold: the form of `enforce` that works under `jit`."""

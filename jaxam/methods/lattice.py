@@ -46,12 +46,14 @@ class Lattice(Method):
     def _half_width(self, assets: int) -> int:
         return math.ceil(_RADIUS * math.sqrt(self.steps or _DEFAULT_STEPS[assets]))
 
-    def check(self, model: Model, option: Option, steps: int) -> None:
+    def check(self, model: Model, option: Option) -> None:
         if model.assets > 3:
             raise self.refuse(f"takes 1 to 3 assets, not {model.assets}")
         self.need_brownian(model, option)
-        nodes = (2 * self._half_width(model.assets) + 1) ** model.assets
-        self.need_room(nodes * (steps + 16), "use fewer steps or dates")
+
+    def stored(self, model: Model, steps: int) -> int:
+        size = 2 * self._half_width(model.assets) + 1
+        return size**model.assets * (steps + 16) + 2 * size**2
 
     def solve(self, problem: Problem, key: Array) -> Solution:
         assets, half = problem.assets, self._half_width(problem.assets)

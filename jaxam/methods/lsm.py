@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxam.contracts.option import Option
 from jaxam.core import checks
 from jaxam.core.arrays import TINY, dot, epsilon, solve_ridge
 from jaxam.core.pytree import pytree, static
@@ -44,9 +43,9 @@ class LSM(Method):
         checks.count("paths", self.paths, 1024, checks.MAX_PATHS)
         checks.count("degree", self.degree, 1, 8)
 
-    def check(self, model: Model, option: Option, steps: int) -> None:
+    def stored(self, model: Model, steps: int) -> int:
         variables = 2 + (model.factors if _fits(model.factors, self.degree) else 2)
-        self.need_room(self.paths * (variables * steps + _MOST_TERMS), "use fewer paths or dates")
+        return self.paths * (variables * steps + _MOST_TERMS)
 
     def solve(self, problem: Problem, key: Array) -> Solution:
         draws = draws_for(problem, -(-self.paths // _REPLICATES), "antithetic")

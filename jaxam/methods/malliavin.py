@@ -91,11 +91,13 @@ class Malliavin(Method):
     def american_steps(self) -> int:
         return 24
 
-    def check(self, model: Model, option: Option, steps: int) -> None:
+    def check(self, model: Model, option: Option) -> None:
         if model.assets > _MOST_ASSETS:
             raise self.refuse(f"takes up to {_MOST_ASSETS} assets, not {model.assets}")
         self.need_brownian(model, option)
-        self.need_room(self.paths * steps * (model.assets + 20), "use fewer paths or dates")
+
+    def stored(self, model: Model, steps: int) -> int:
+        return self.paths * (steps * (model.assets + 20) + 128)
 
     def solve(self, problem: Problem, key: Array) -> Solution:
         path_key, twin_key = jax.random.split(key)

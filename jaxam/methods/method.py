@@ -37,8 +37,12 @@ class Method(Checked):
     def solve(self, problem: Problem, key: Array) -> Solution:
         raise NotImplementedError
 
-    def check(self, model: Model, option: Option, steps: int) -> None:
-        """Refuse what the method cannot price on `steps` dates, before any work is done."""
+    def check(self, model: Model, option: Option) -> None:
+        """Refuse what the method cannot price, before any work is done."""
+
+    def stored(self, model: Model, steps: int) -> int:
+        """About how many numbers one price holds at once. Past `MAX_STORED` it is refused."""
+        return 2**20
 
     def prepared(self, model: Model, key: Array) -> "Method":
         """The method with whatever it computes once and reuses across calls."""
@@ -102,9 +106,3 @@ class Method(Checked):
             )
         if option.payoff.path_dependent:
             raise self.refuse(f"{when}cannot follow a payoff with a running state", remedy)
-
-    def need_room(self, stored: int, remedy: str) -> None:
-        if stored > MAX_STORED:
-            raise self.refuse(
-                f"would hold {stored:,} numbers, past the limit {MAX_STORED:,}", remedy
-            )

@@ -118,3 +118,6 @@ class BlackScholes(Model):
 
     def with_vol_shift(self, amount: Array) -> Self:
         return evolve(self, vol=curve.shifted(self.vol, amount))
+
+    def with_vols_times(self, factor: float) -> Self:
+        return evolve(self, vol=curve.scaled(self.vol, factor))

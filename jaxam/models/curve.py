@@ -108,3 +108,9 @@ def shifted(value: Term, amount: Array) -> Term:
         return value + amount
     values = column(value.values, amount[None]) + amount[None]
     return evolve(value, values=values)
+
+
+def scaled(value: Term, factor: float) -> Term:
+    return (
+        evolve(value, values=value.values * factor) if isinstance(value, Curve) else value * factor
+    )

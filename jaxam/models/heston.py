@@ -110,6 +110,9 @@ class Heston(Model):
     def with_vol_shift(self, amount: Array) -> Self:
         return evolve(self, v0=self.v0 + amount * (2 * safe_sqrt(self.v0) + amount))
 
+    def with_vols_times(self, factor: float) -> Self:
+        return evolve(self, v0=self.v0 * factor**2, theta=self.theta * factor**2)
+
 
 def _variance_surprise(mean: Array, spread: Array, xi: Array, shock: Array) -> Array:
     """(next variance - mean) / xi, for a variance of xi**2 * spread. Finite as xi goes to 0."""

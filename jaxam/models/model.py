@@ -78,6 +78,10 @@ class Model(Checked):
         """The model with each asset's vol raised by `amount`: what vega refers to."""
         raise NotImplementedError
 
+    def with_vols_times(self, factor: float) -> Self:
+        """The model with all its vols scaled, for a scenario."""
+        raise NotImplementedError
+
     def carry(self, start: Array, end: Array) -> Array:
         """The log growth of each asset's forward, shape (assets,)."""
         growth = curve.integral(self.rate, start, end) - curve.integral(self.dividend, start, end)

@@ -11,7 +11,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxam.core.checks import InputError
 from jaxam.core.devices import Team
-from jaxam.core.pytree import evolve
 from jaxam.pricing.job import Job
 from jaxam.pricing.solve import Outcome
 from jaxam.stopping import follow
@@ -20,6 +19,10 @@ from jaxam.stopping.problem import Problem
 # The routes to a derivative: the method's own estimate, or its rule followed on fresh paths.
 OWN, PATHWISE, LIKELIHOOD = "own", "pathwise", "likelihood"
 _FOLLOW_STREAM = 2**30 + 1
+_SECOND_ORDER = (
+    "A second derivative of this price would miss the curvature at the exercise boundary and at "
+    "the payoff's kinks. Use jaxam.greeks(...).gamma, or differences of jax.grad."
+)
 
 
 class Sampler(NamedTuple):
@@ -43,7 +46,7 @@ def rule_normals(job: Job, outcome: Outcome, share: float = 1.0) -> tuple[Callab
     assert outcome.rule is not None
     draws, count = follow.plan(outcome.rule, share * job.method.path_share)
     key = jax.random.fold_in(job.key, _FOLLOW_STREAM)
-    return lambda index: draws.block(jax.random.fold_in(key, index)), count
+    return lambda index: follow.paired(draws.block(jax.random.fold_in(key, index))), count
 
 
 def sampler(job: Job, outcome: Outcome, route: str, share: float = 1.0) -> Sampler:
@@ -95,19 +98,6 @@ def _gradient(job: Job, outcome: Outcome, wanted: tuple[bool, ...]) -> list[Arra
     return job.team.run(run, job, outcome)
 
 
-@jax.custom_jvp
-def _first_order_only(job: Job) -> Job:
-    return job
-
-
-@_first_order_only.defjvp
-def _refuse_second_order(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "A second derivative of this price would miss the curvature at the exercise boundary and "
-        "the payoff's kinks. Use jaxam.greeks(...).gamma, or differences of jax.grad."
-    )
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def link(has_density: bool, job: Job, outcome: Outcome) -> Array:
     """Zero, with the derivative of the job's value. Add it to a price that has none."""
@@ -138,8 +128,6 @@ def _link_jvp(
             )
     directions = jax.tree.leaves((moved.model, moved.option))
     wanted = tuple(map(moves, directions))
-    guarded = _first_order_only(evolve(job, method=None, key=None))
-    job = evolve(job, model=guarded.model, option=guarded.option)
-    slopes = _gradient(job, outcome, wanted) if any(wanted) else []
+    slopes = _gradient(job.undifferentiable(_SECOND_ORDER), outcome, wanted) if any(wanted) else []
     change = sum(jnp.sum(s * d) for s, d in zip(slopes, filter(moves, directions), strict=True))
     return jnp.zeros(()), change * jnp.where(jnp.isnan(outcome.value), jnp.nan, 1.0)

@@ -1,5 +1,6 @@
 """Checking a call's arguments, and choosing how to carry it out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxam.core.checks import InputError, is_traced
 from jaxam.core.devices import PARTS, Team
 from jaxam.core.pytree import evolve, pytree, static
 from jaxam.methods.closed_form import ClosedForm
-from jaxam.methods.method import Method
+from jaxam.methods.method import MAX_STORED, Method
 from jaxam.methods.primal_dual.method import PrimalDual
 from jaxam.models.model import Model
 from jaxam.stopping.problem import Problem
@@ -37,6 +38,13 @@ class Job:
     @property
     def continuous(self) -> bool:
         return self.option.payoff.is_continuous(self.model.assets)
+
+    def undifferentiable(self, reason: str) -> "Job":
+        """The same job, raising an error if a derivative is taken through it."""
+        if not is_traced((self.model, self.option)):
+            return self
+        model, option = _barrier(reason, (self.model, self.option))
+        return evolve(self, model=model, option=option)
 
     def coarse(self) -> "Job":
         """The Bermudan that an American is extrapolated from, besides this one."""
@@ -60,6 +68,16 @@ class Job:
         if self.method.handles_american:
             return [(1.0, self), (0.0, self.coarse())][: 1 + bounds]
         return [(1 + self.remainder(), self), (-self.remainder(), self.coarse())]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _barrier(reason: str, inputs: Any) -> Any:
+    return inputs
+
+
+@_barrier.defjvp
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(reason)
 
 
 def as_key(key: Any) -> Array:
@@ -97,7 +115,13 @@ def check_inputs(model: Model, option: Option, method: Method | None) -> tuple[O
         if formula is not None:
             payoff, method = formula, ClosedForm(formulas.is_exact(formula, model.assets))
     option = evolve(option, payoff=payoff, exercise=exercise)
-    method.check(model, option, exercise.dates_count + (payoff.fixings or 0))
+    method.check(model, option)
+    stored = method.stored(model, exercise.dates_count + (payoff.fixings or 0))
+    if stored > MAX_STORED:
+        raise method.refuse(
+            f"would hold {stored:,} numbers at once, past the limit of {MAX_STORED:,}",
+            "use fewer paths, steps or dates",
+        )
     return option, method.for_exercise(exercise.anytime)
 
 

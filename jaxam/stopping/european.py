@@ -56,4 +56,4 @@ def european_delta(problem: Problem, key: Array) -> Array:
     one_step = evolve(problem, times=problem.times[jnp.array([0, -1])])
     normals = Draws(1, problem.assets, _POINTS_TODAY).block(key)
     cash = problem.cash(-1, one_step.advance(0, problem.start(), normals))
-    return dot(first_step_weights(one_step, normals)[0], cash - cash.mean()) / len(cash) / spot
+    return dot(first_step_weights(one_step, normals), cash - cash.mean()) / len(cash) / spot

@@ -21,12 +21,21 @@ _NORMALS = 2**28
 
 
 def plan(rule: Rule, share: float = 1.0) -> tuple[Draws, int]:
-    """The paths of one independent sample, and the number of samples."""
+    """The draws for `paired` to make one independent sample of, and the number of samples."""
     problem = rule.problem
     normals = problem.steps * problem.substeps * problem.model.factors
     paths = min(_PATHS, _NORMALS / normals) * (1 / 32 if rule.continuation.costly else share)
     size = max(64, power_of_two_below(min(paths / (2 * PARTS), 8 * BLOCK / normals, 2**13)))
-    return draws_for(problem, size), max(2 * PARTS, power_of_two_below(paths / size))
+    return draws_for(problem, size // 2), max(2 * PARTS, power_of_two_below(paths / size))
+
+
+def paired(normals: Array) -> Array:
+    """Each path, and a twin whose first step is mirrored but for the factor that matters most.
+
+    The twins end up close, so most of the noise in a first-step weight cancels between them.
+    """
+    mirrored = normals.at[0, min(1, normals.shape[1] - 1) :].multiply(-1.0)
+    return jnp.concatenate([normals, mirrored], axis=-1)
 
 
 def pathwise(problem: Problem, rule: Rule, normals: Array, tilt: Array | None = None) -> Array:
@@ -70,7 +79,7 @@ def likelihood(problem: Problem, rule: Rule, normals: Array) -> Array:
         start, end = problem.times[node], problem.times[node + 1]
         drift, deviation = problem.model.outlook(start, end)
         deviation = jnp.where(end > start, deviation, 1.0)
-        returns = jnp.log(moved[:assets] / problem.after_drop(node, spots)) - drift[:, None]
+        returns = jnp.log(moved[:assets] / problem.after_drop(node, spots, start)) - drift[:, None]
         scores = dot(unmix, returns / deviation[:, None])
         density = -dot(jnp.ones(assets), scores**2) / 2 - jnp.log(deviation).sum() - log_volume
         density = jnp.where(running & (end > start), density - stop_gradient(density), 0.0)
@@ -89,12 +98,12 @@ def likelihood(problem: Problem, rule: Rule, normals: Array) -> Array:
     return earned + jnp.sum(densities * stop_gradient(earned[None] - baseline), axis=0)
 
 
-def first_step_weights(problem: Problem, normals: Array) -> tuple[Array, Array]:
+def first_step_weights(problem: Problem, normals: Array) -> Array:
     """Weights (assets, paths) that turn a mean into its derivative by the log spots today.
 
-    Also returns their covariance. Caramellino and Zanette, section 4.2.
+    Caramellino and Zanette, section 4.2.
     """
     deviation = problem.model.outlook(problem.times[0], problem.times[1]).deviation
     unmix = jnp.linalg.inv(problem.root(jnp.eye(problem.assets)))
     gain = unmix / deviation[:, None]
-    return dot(gain, dot(unmix, problem.shocks(normals[0]))), dot(gain, gain.T)
+    return dot(gain, dot(unmix, problem.shocks(normals[0])))

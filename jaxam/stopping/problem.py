@@ -19,7 +19,7 @@ from jaxam.models.model import Model
 
 Index = Array | int
 # Times that agree to this relative gap count as the same time.
-_SAME_TIME = 1e-6
+SAME_TIME = 1e-6
 # Above this mean correlation, the common move explains more than any one asset's own.
 _COMMON_FACTOR = 0.27
 
@@ -108,10 +108,12 @@ class Problem:
     def alive(self, state: Array) -> Array | bool:
         return self.payoff.alive(self.parts(state)[1])
 
-    def after_drop(self, node: Index, market: Array) -> Array:
+    def after_drop(self, node: Index, market: Array, since: Array) -> Array:
+        """The market after the node's cash dividends, unless time has already moved past it."""
         if self.drops is None:
             return market
-        return jnp.maximum(market - column(self.drops[node], market), 1e-6 * market)
+        paid = jnp.where(since <= self.times[node], self.drops[node], 0.0)
+        return jnp.maximum(market - column(paid, market), 1e-6 * market)
 
     def advance(self, node: Index, state: Array, normals: Array) -> Array:
         """From `node` to the next. Normals have shape (substeps, factors, ...) and broadcast."""
@@ -122,8 +124,7 @@ class Problem:
     ) -> Array:
         """Part of a step: from time `since` to the next node, or to the earlier time `until`."""
         market, memory = self._split(state)
-        if self.drops is not None:
-            market = jnp.where(since <= self.times[node], self.after_drop(node, market), market)
+        market = self.after_drop(node, market, since)
         end = self.times[node + 1] if until is None else until
         if self.substeps == 1:
             market = self.model.step(market, since, end, self.shocks(normals[0]))
@@ -195,13 +196,13 @@ def _timeline(
     )
     last = jnp.asarray(schedule.count).astype(int)
     if len(groups) > 1:
-        rank_gap = ranks.astype(float) * (_SAME_TIME * times + TINY)
+        rank_gap = ranks.astype(float) * (SAME_TIME * times + TINY)
         order = jnp.argsort(times + rank_gap, stable=True)
         times, exercisable, fixes, drops = (x[order] for x in (times, exercisable, fixes, drops))
         last = jnp.argmax(order == last - 1) + 1
 
     ended = jnp.arange(1, len(times) + 1) > last
-    exercisable = (exercisable & (times >= schedule.opens * (1 - _SAME_TIME))) | ended
+    exercisable = (exercisable & (times >= schedule.opens * (1 - SAME_TIME))) | ended
     now = jnp.logical_and(schedule.today, schedule.opens <= 0)[None]
     drops = jnp.where((jnp.arange(1, len(times) + 1) >= last)[:, None], 0.0, drops)
     return (

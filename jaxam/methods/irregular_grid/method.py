@@ -17,13 +17,15 @@ from jaxam.methods.irregular_grid.roots import Root, roots
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
 from jaxam.stopping import brownian
-from jaxam.stopping.european import european_today
+from jaxam.stopping.european import european, european_today, has_exact_european
 from jaxam.stopping.problem import Index, Problem
 from jaxam.stopping.rule import Continuation, Rule
 from jaxam.stopping.solution import Solution, standard_error
 
 _MOST_ASSETS = 10
 _NEIGHBOURS = 20
+# In one set of roots, of which four are kept.
+_ROOT_ENTRIES = 2**26
 
 
 @pytree
@@ -49,7 +51,7 @@ class IrregularGrid(Method):
 
     def __post_init__(self) -> None:
         checks.count("points", self.points, 2 * _NEIGHBOURS, 4000)
-        checks.count("grids", self.grids, 2, 1000)
+        checks.count("grids", self.grids, 2, min(1000, _ROOT_ENTRIES // self.points**2))
         checks.choice("control", self.control, (False, True))
         for name, low, high in (("alpha", 0.5, 10.0), ("theta", 0.0, 1.0)):
             value = float(checks.numbers(name, getattr(self, name)))
@@ -57,11 +59,13 @@ class IrregularGrid(Method):
                 raise InputError(name, f"got {value:g}; use {low:g} to {high:g}")
             settle(self, **{name: value})
 
-    def check(self, model: Model, option: Option, steps: int) -> None:
+    def check(self, model: Model, option: Option) -> None:
         if model.assets > _MOST_ASSETS:
             raise self.refuse(f"takes up to {_MOST_ASSETS} assets, not {model.assets}")
         self.need_brownian(model, option)
-        self.need_room(4 * self.grids * self.points**2, "use fewer points or grids")
+
+    def stored(self, model: Model, steps: int) -> int:
+        return self.points * (3 * self.grids * steps + 256 * model.assets)
 
     @property
     def american_steps(self) -> int:
@@ -97,15 +101,21 @@ class _OnGrids(Method):
         factors = brownian.growth(problem, root.points)
         spans = jnp.diff(brownian.clock(problem))
 
-        def scaled_cash(node: Index) -> Array:
-            return root.scale * problem.cash(node, brownian.spots_at(problem, node, factors))
+        twin_key = jax.random.fold_in(key, index)
+        # With a formula for the European, the grid need only carry the early-exercise premium.
+        on_premium = self.control and has_exact_european(problem)
+
+        def cash_and_twin(node: Index) -> tuple[Array, Array]:
+            spots = brownian.spots_at(problem, node, factors)
+            twin = european(problem, node, spots, twin_key) if on_premium else jnp.zeros(())
+            return problem.cash(node, spots), twin
 
         def step(value: Array, node: Array) -> tuple[Array, Any]:
             holding = root.symmetric_power(spans[node], value)
-            cash = scaled_cash(node)
+            cash, twin = cash_and_twin(node)
             # Today's point is left free: exercise today is weighed afterwards.
             allowed = problem.exercisable[node] & ((node > 0) | (jnp.arange(len(cash)) > 0))
-            obstacle = jnp.where(allowed, cash, -jnp.inf)
+            obstacle = jnp.where(allowed, root.scale * (cash - twin), -jnp.inf)
             best, converged = jnp.maximum(holding, obstacle), jnp.array(True)
             if self.theta > 0:
                 implicit = -self.theta * spans[node]
@@ -116,16 +126,15 @@ class _OnGrids(Method):
                     obstacle,
                     holding,
                 )
-            return best, (converged, holding / root.scale, best / root.scale, best <= obstacle)
+            tables = (holding / root.scale + twin, best / root.scale + twin, best <= obstacle)
+            return best, (converged, *tables)
 
-        final = scaled_cash(problem.steps)
-        best, (converged, *tables) = jax.lax.scan(
-            step, final, jnp.arange(problem.steps), reverse=True
-        )
+        final = 0 * root.scale if on_premium else root.scale * cash_and_twin(problem.steps)[0]
+        nodes = jnp.arange(problem.steps)
+        best, (converged, *tables) = jax.lax.scan(step, final, nodes, reverse=True)
         value = best[0]
         if self.control:
-            twin = european_today(problem, jax.random.fold_in(key, index))
-            value = value + twin - root.symmetric_power(1.0, final)[0]
+            value += european_today(problem, twin_key) - root.symmetric_power(1.0, final)[0]
         return value, converged.all(), *tables
 
     def solve(self, problem: Problem, key: Array) -> Solution:

@@ -14,6 +14,7 @@ from jaxam.core.pytree import Numbers, pytree, settle, static
 from jaxam.methods.method import MAX_STORED, Method
 from jaxam.methods.primal_dual.fitting import fit
 from jaxam.methods.primal_dual.networks import Hinges, Perceptron
+from jaxam.models.model import Model
 from jaxam.stopping.bounds import Tally, sample_bounds
 from jaxam.stopping.lookahead import GROUP, MAX_EFFORT, Lookahead
 from jaxam.stopping.problem import Problem
@@ -85,11 +86,14 @@ class PrimalDual(Method):
     def path_share(self) -> float:
         return 1 / 16 if self.quick else 1.0
 
+    def stored(self, model: Model, steps: int) -> int:
+        return min(MAX_STORED, self._budget.states * (model.factors * steps + 1000))
+
     def _lookahead(self, problem: Problem) -> Lookahead:
         points = Lookahead.for_problem(problem).points
         return Lookahead(points // 4 if self.quick else points)
 
-    def fit(self, problem: Problem, key: Array, effort: Any = 1) -> Rule:
+    def _fit(self, problem: Problem, key: Array, effort: Array) -> Rule:
         room = MAX_STORED / 2 / ((problem.steps + 1) * problem.rows)
         states = min(self._budget.states * (4 if self.neural else 1), power_of_two_below(room))
         network = Perceptron() if self.neural else self._budget.network
@@ -121,7 +125,7 @@ class PrimalDual(Method):
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             effort = jnp.maximum(carry[0] * _EFFORT_STEP, 1)
             fit_key, path_key = jax.random.split(jax.random.fold_in(key, effort))
-            guide = self.fit(problem, fit_key, effort)
+            guide = fit_rule(self, problem, fit_key, effort)
 
             most_paths = budget.most_paths / jnp.sqrt(effort.astype(float))
 
@@ -151,8 +155,9 @@ class PrimalDual(Method):
         def wants_refit(carry: tuple[Any, ...]) -> Array:
             return (carry[0] == 0) | (too_wide(carry[1]) & (carry[0] < most_effort))
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.fit, problem, key))
-        _, tally, rule = jax.lax.while_loop(wants_refit, attempt, (0, Tally.empty(), blank))
+        fit_rule, none = jax.jit(PrimalDual._fit), jnp.zeros((), int)  # traced once, used twice
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_rule, self, problem, key, none))
+        _, tally, rule = jax.lax.while_loop(wants_refit, attempt, (none, Tally.empty(), blank))
         code = jnp.where(too_wide(tally), status.TOLERANCE_NOT_REACHED, status.OK)
         return Solution(tally.mean[0], tally.stderr[0], rule, tally.interval, code)
 

@@ -60,8 +60,10 @@ class SSAP(Method):
         if not callable(self.stratify):
             checks.choice("stratify", self.stratify, (None, "level", "payoff"))
 
-    def check(self, model: Model, option: Option, steps: int) -> None:
-        self.need_room(4 * self.paths * steps, "use fewer paths or dates")
+    def stored(self, model: Model, steps: int) -> int:
+        return 4 * self.paths * steps
+
+    def check(self, model: Model, option: Option) -> None:
         if self.control:
             self.need_brownian(model, option, "with control=True ")
         if callable(self.stratify):
@@ -101,7 +103,7 @@ class SSAP(Method):
             normals = draws.block(
                 jax.random.fold_in(key, number // draws.blocks), number % draws.blocks
             )
-            extra = (first_step_weights(problem, normals)[0],) if weights else ()
+            extra = (first_step_weights(problem, normals),) if weights else ()
             return *problem.walk(normals, record), *extra
 
         if self.paths * draws.steps * draws.factors > _STORED_NORMALS:

@@ -1,0 +1,3 @@
+from jaxam.cli import main
+
+main()

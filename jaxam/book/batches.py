@@ -1,0 +1,157 @@
+"""Running trades of one shape together, shared between devices."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxam.book.shapes import common_form
+from jaxam.contracts.option import Option
+from jaxam.core.arrays import as_floats
+from jaxam.core.devices import Team
+from jaxam.methods.method import Method
+from jaxam.models.model import Model
+from jaxam.pricing.job import Job, check_inputs
+from jaxam.pricing.price import solve_ladder
+from jaxam.risk.greeks import plan, priced_greeks
+
+# Turns that a device takes in one call. Between calls, results are saved and progress shown.
+_TURNS = 4
+# The share of a device's memory that trades under `vmap` may fill, and a guess where it is unknown.
+_MEMORY_SHARE, _MEMORY_GUESS = 0.25, 2**31
+_MOST_WIDTH = 64
+# These halve compile time and use the widest vectors. An XLA without them compiles as usual.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A checked trade. Tasks with equal `shape` run in one compiled function."""
+
+    inputs: tuple[Model, Option]
+    method: Method
+    plans: Any
+    shape: Any
+
+
+def make_task(model: Model, option: Option, method: Method, key: Array, greeks: bool) -> Task:
+    checked, method = check_inputs(model, option, method)
+    common = common_form(model, checked, method, greeks)
+    plans = None
+    if greeks:
+        job = Job(model, common, method.prepared(model, key), key, Team())
+        plans = tuple(plan(job, model, option, "auto", None).items())
+    leaves, tree = jax.tree.flatten((model, common, method))
+    shape = (tree, tuple(map(np.shape, leaves)), plans)
+    return Task((model, common), method, plans, shape)
+
+
+def run_tasks(
+    tasks: dict[int, Task], key: Array, bounds: bool, devices: Sequence[Any]
+) -> Iterator[tuple[int, Any]]:
+    """Yield (number, (result, greeks or None)) as trades finish, in NumPy arrays."""
+    groups: dict[Any, list[int]] = {}
+    for number, task in tasks.items():
+        groups.setdefault(task.shape, []).append(number)
+    team = Team(tuple(devices) if len(devices) > 1 else ())
+    # The next shape compiles while this one runs. Tracing stays here, under the caller's settings.
+    with (
+        ThreadPoolExecutor(1) as compiler,
+        jax.default_device(None if team.devices else devices[0]),
+    ):
+        waiting = None
+        for numbers in [*groups.values(), None]:
+            ahead = numbers and (numbers, *_lower(tasks[numbers[0]], key, bounds, team, compiler))
+            if waiting:
+                yield from _run_group(tasks, key, *waiting)
+            waiting = ahead
+
+
+def _stack(tasks: list[Task]) -> Any:
+    dtype = jnp.result_type(float)
+    return jax.tree.map(lambda *xs: np.array(xs, dtype), *(task.inputs for task in tasks))
+
+
+def _lower(task: Task, key: Array, bounds: bool, team: Team, compiler: Any) -> tuple[Any, ...]:
+    method = as_floats(task.method).prepared(task.inputs[0], key)
+    device = team.devices[0] if team.devices else jnp.zeros(()).device
+    width = _width(task, device)
+    size = team.size * _TURNS * width
+    block, count = _stack([task] * size), np.int32(0)
+    lowered = _price_block.lower(block, count, method, key, task.plans, bounds, team, width)
+    return compiler.submit(_compile, lowered, device.platform), size, method
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _price_block(
+    block: Any,
+    count: Array,
+    method: Method,
+    key: Array,
+    plans: Any,
+    bounds: bool,
+    team: Team,
+    width: int,
+) -> Any:
+    """Price the first `count` trades of a block, `width` at a time on each device."""
+
+    def one(inputs: tuple[Model, Option], method: Method, key: Array) -> Any:
+        job = Job(*inputs, method, key, Team())
+        if plans is None:
+            return solve_ladder(job, bounds)[0], None
+        return priced_greeks(job, dict(plans), bounds)
+
+    each = jax.jit(one if width == 1 else jax.vmap(one, (0, None, None)))
+
+    def share(block: Any, count: Array, method: Method, key: Array) -> Any:
+        def turn(number: Array) -> Any:
+            # Trades are dealt out in turn, so that a short block still uses every device.
+            first = (number * team.size + team.share(team.size)[0]) * width
+            rows = first if width == 1 else first + jnp.arange(width)
+            arguments = (jax.tree.map(lambda x: x[rows], block), method, key)
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(each, *arguments))
+            found = jax.lax.cond(first < count, lambda: each(*arguments), lambda: blank)
+            return jax.tree.map(lambda x: x[None], found) if width == 1 else found
+
+        found = jax.lax.map(turn, jnp.arange(_TURNS))
+        return jax.tree.map(lambda x: team.gather(x, 1).reshape(-1, *x.shape[2:]), found)
+
+    return team.run(share, block, count, method, key)
+
+
+def _compile(lowered: Any, platform: str) -> Any:
+    if platform == "cpu":
+        try:
+            return lowered.compile(_CPU_OPTIONS)
+        except jax.errors.JaxRuntimeError:
+            pass
+    return lowered.compile()
+
+
+def _width(task: Task, device: Any) -> int:
+    """Trades under one `vmap`. On a CPU a loop is faster, unless they share a large matrix."""
+    if device.platform == "cpu" and not task.method.batches:
+        return 1
+    memory = (device.memory_stats() or {}).get("bytes_limit", _MEMORY_GUESS)
+    model, option = task.inputs
+    stored = task.method.stored(model, len(option.exercise.schedule().times))
+    bytes_each = 8 * stored * (1 if task.plans is None else 4)
+    return int(np.clip(_MEMORY_SHARE * memory / bytes_each, 1, _MOST_WIDTH))
+
+
+def _run_group(
+    tasks: dict[int, Task], key: Array, numbers: list[int], compiled: Any, size: int, method: Method
+) -> Iterator[tuple[int, Any]]:
+    call = compiled.result()
+    for start in range(0, len(numbers), size):
+        chosen = numbers[start : start + size]
+        block = _stack([tasks[n] for n in chosen + chosen[-1:] * (size - len(chosen))])
+        found = jax.device_get(call(block, np.int32(len(chosen)), method, key))
+        for row, number in enumerate(chosen):
+            yield number, jax.tree.map(lambda x, row=row: x[row], found)

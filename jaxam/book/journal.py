@@ -1,0 +1,63 @@
+"""Finished trades, written down as they finish, so that a run can resume."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxam.book.batches import Task
+from jaxam.core.status import Status
+from jaxam.pricing.result import Result
+from jaxam.risk.greeks import Greeks, Sensitivities
+
+_KINDS = {kind.__name__: kind for kind in (Result, Greeks, Sensitivities, Status)}
+
+
+def fingerprint(task: Task, settings: Any) -> str:
+    """Equal only for tasks with the same answer, wherever they stand in whichever book."""
+    leaves, tree = jax.tree.flatten((task.inputs, task.method))
+    digest = hashlib.sha256(f"{tree} {list(map(np.shape, leaves))} {settings}".encode())
+    for leaf in leaves:
+        digest.update(np.asarray(leaf, np.float64).tobytes())
+    return digest.hexdigest()
+
+
+class Journal:
+    """One line of JSON per trade. Without a path it keeps nothing."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+
+    def read(self) -> dict[str, Any]:
+        if self.path is None or not self.path.exists():
+            return {}
+        finished = {}
+        for line in self.path.read_text(errors="replace").splitlines():
+            try:
+                name, result, greeks = json.loads(line, object_hook=_decode)
+            except (ValueError, KeyError, TypeError):
+                continue  # cut short by a kill: that trade is priced again
+            finished[name] = (result, greeks)
+        return finished
+
+    def write(self, name: str, found: Any) -> None:
+        if self.path is not None:
+            with self.path.open("a") as file:
+                file.write("\n" + json.dumps([name, *found], default=_encode))
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return {"dtype": value.dtype.name, "array": value.tolist()}
+    return {"kind": type(value).__name__, **vars(value)}
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    if "array" in entry:
+        return np.array(entry["array"], entry["dtype"])[()]
+    if "_estimators" in entry:
+        entry["_estimators"] = tuple(map(tuple, entry["_estimators"]))
+    return _KINDS[entry.pop("kind")](**entry)

@@ -1,0 +1,206 @@
+"""Reading a table from CSV, TSV or xlsx, as people save them."""
+
+import codecs
+import csv
+import dataclasses
+import datetime
+import io
+import re
+import zipfile
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES = 50_000_000
+MAX_ROWS = 200_000
+_MAX_UNZIPPED = 10 * MAX_BYTES
+_HEADER_SEARCH = 50
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+Lines = list[tuple[int, list[str]]]
+
+
+class FileError(ValueError):
+    """A file that cannot be used at all."""
+
+
+class Typed(str):
+    """A cell that a spreadsheet stored as a number, so that its point is surely a decimal point."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Row:
+    line: int
+    cells: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """`header` and the cells are as typed. A row may be longer or shorter than the header."""
+
+    path: Path
+    header: tuple[str, ...]
+    rows: tuple[Row, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(map(column_name, self.header))
+
+
+def tidy(text: str) -> str:
+    """`text` without spaces or invisible marks at its ends."""
+    if isinstance(text, Typed):
+        return text
+    return re.sub("[\u200b\u200e\u200f\u2060\ufeff]", "", text).strip()
+
+
+def column_name(text: str) -> str:
+    return re.sub(r"[\s_-]+", "_", tidy(text).casefold())
+
+
+def read_table(path: Path, known: Collection[str], encoding: str | None = None) -> Table:
+    """The header is the first line that has the most of the `known` column names."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise FileError(f"{path} is past the size limit of {MAX_BYTES // 10**6} MB; split it")
+    warnings: list[str] = []
+    if data.startswith(b"PK\x03\x04"):
+        lines = _workbook_lines(path, data, known, warnings)
+    elif data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileError(f"{path} is an old or encrypted workbook; save it as .xlsx or CSV")
+    else:
+        lines = _text_lines(path, _decode(path, data, encoding, warnings), known)
+
+    score, position = _find_header(lines, known)
+    if score < 2:
+        raise FileError(f"{path} has no header line; it needs columns such as {', '.join(known)}")
+    header = lines[position][1]
+    names = [column_name(cell) for cell in header]
+    for name in names:
+        if name in known and names.count(name) > 1:
+            raise FileError(f"{path}, line {lines[position][0]}: two columns are named {name}")
+    rows = [
+        Row(line, tuple(cells))
+        for line, cells in lines[position + 1 :]
+        if [column_name(cell) for cell in cells] != names
+    ]
+    if len(rows) > MAX_ROWS:
+        raise FileError(f"{path} is past the limit of {MAX_ROWS:,} rows; split it")
+    return Table(path, tuple(header), tuple(rows), tuple(warnings))
+
+
+def _find_header(lines: Lines, known: Collection[str]) -> tuple[int, int]:
+    scores = [sum(column_name(c) in known for c in cells) for _, cells in lines[:_HEADER_SEARCH]]
+    return (max(scores), scores.index(max(scores))) if scores else (0, 0)
+
+
+def _decode(path: Path, data: bytes, encoding: str | None, warnings: list[str]) -> str:
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if marked is None and data[:400].count(0) > len(data[:400]) / 4:
+        marked = "utf-16-be" if data[0:400:2].count(0) > data[1:400:2].count(0) else "utf-16-le"
+    try:
+        return data.decode(encoding or marked or "utf-8")
+    except LookupError:
+        raise FileError(f"{encoding!r} is no known encoding; try cp1252 or utf-8") from None
+    except UnicodeDecodeError as error:
+        if encoding or marked:
+            raise FileError(f"{path} is not valid {error.encoding} at byte {error.start}") from None
+    try:
+        text = data.decode("cp1252")
+    except UnicodeDecodeError:
+        raise FileError(f"{path} is neither UTF-8 nor Windows-1252; give --encoding") from None
+    warnings.append(f"{path} is not UTF-8. It was read as Windows-1252; if wrong, give --encoding")
+    return text
+
+
+def _text_lines(path: Path, text: str, known: Collection[str]) -> Lines:
+    text = text.rstrip("\x1a\x00")
+
+    def split(source: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        stream = io.StringIO(source, newline="")
+        reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), 1
+        try:
+            for cells in reader:
+                if any(
+                    cell.count("\n") and cell.count(delimiter) > len(known) / 2 for cell in cells
+                ):
+                    raise csv.Error("a quotation mark is never closed")
+                if any(map(tidy, cells)):
+                    yield line, cells
+                line = reader.line_num + 1
+        except csv.Error as error:
+            if source is text:
+                raise FileError(f"{path}, line {line}: {error}") from None
+
+    start = text[:100_000] + "\n"
+    delimiter = max(",;\t|", key=lambda d: _find_header(list(split(start, d)), known)[0])
+    return list(split(text, delimiter))
+
+
+def _workbook_lines(path: Path, data: bytes, known: Collection[str], warnings: list[str]) -> Lines:
+    openpyxl = spreadsheets()
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            unzipped = sum(entry.file_size for entry in archive.infolist())
+        if unzipped > _MAX_UNZIPPED:
+            raise FileError(f"{path} is past the size limit once unpacked; split it")
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
+            for computed in (True, False)
+        )
+        sheets = {}
+        for sheet, source in zip(values.worksheets, formulas.worksheets, strict=True):
+            sheet.reset_dimensions()
+            source.reset_dimensions()
+            rows = enumerate(zip(sheet.iter_rows(), source.iter_rows(), strict=True), 1)
+            lines = [(line, list(map(_cell_text, *pair))) for line, pair in rows]
+            width = max((len(cells) for _, cells in lines), default=0)
+            sheets[sheet.title] = [
+                (line, cells + [""] * (width - len(cells)))
+                for line, cells in lines
+                if any(map(tidy, cells))
+            ]
+    except FileError:
+        raise
+    except Exception as error:  # openpyxl has no common error type for damaged files
+        raise FileError(f"{path} is not a readable xlsx workbook: {error}") from None
+    scores = {title: _find_header(lines, known)[0] for title, lines in sheets.items()}
+    chosen = max(scores, key=scores.__getitem__)
+    others = [
+        title for title, score in scores.items() if score == scores[chosen] and title != chosen
+    ]
+    if others and scores[chosen] > 1:
+        warnings.append(f"{path}: only the sheet {chosen!r} was read, not {', '.join(others)}")
+    return sheets[chosen]
+
+
+def _cell_text(cell: Any, source: Any) -> str:
+    value = cell.value
+    if value is None:  # a formula that was never computed must not pass for an empty cell
+        return str(source.value or "")
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    if value == int(value) and re.fullmatch("0+", cell.number_format or ""):
+        return Typed(f"{int(value):0{len(cell.number_format)}d}")
+    return Typed(f"{value:.15g}")
+
+
+def spreadsheets() -> Any:
+    try:
+        import openpyxl
+    except ImportError:
+        raise FileError("xlsx files need openpyxl: pip install openpyxl") from None
+    return openpyxl

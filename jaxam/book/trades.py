@@ -1,0 +1,165 @@
+"""Rows of a book as models and options."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxam.book.cells import Calendar, Cells, cells_of, check_columns
+from jaxam.book.market import Market, Underlying, build_model
+from jaxam.book.tables import FileError, Table, column_name, read_table
+from jaxam.contracts.exercise import American, Bermudan, European, Exercise
+from jaxam.contracts.levels import LEVELS
+from jaxam.contracts.option import Option
+from jaxam.contracts.payoffs import Call, Digital, Put
+from jaxam.core.checks import InputError
+from jaxam.models.black_scholes import BlackScholes
+from jaxam.models.model import Model
+
+_WORDS = ("id", "type", "on", "exercise", "exercise_now", "underlyings")
+_NUMBERS = (
+    *("strike", "maturity", "dates", "spot", "vol", "dividend", "corr", "rate"),
+    *("weights", "quantity"),
+)
+COLUMNS = _WORDS + _NUMBERS
+_PAYOFFS = {"call": Call, "put": Put, "digital": Digital}
+_EXERCISES = ("european", "bermudan", "american")
+
+
+@dataclasses.dataclass(frozen=True)
+class Trade:
+    """One row. If it cannot be priced, `refusal` says why, and `model` and `option` may be None."""
+
+    id: str
+    line: int
+    model: Model | None = None
+    option: Option | None = None
+    quantity: float = 1.0
+    underlyings: tuple[str, ...] = ()
+    refusal: str | None = None
+
+    def refused(self, error: InputError) -> "Trade":
+        field = {"times": "dates", "values": "vol"}.get(error.field.split()[0], error.field)
+        where = f"column {field}" if field.split()[0] in COLUMNS else field
+        return dataclasses.replace(self, refusal=f"line {self.line}, {where}: {error.problem}")
+
+
+def read_book(
+    path: Path, market: Market | None, calendar: Calendar, encoding: str | None = None
+) -> tuple[Table, list[Trade], list[str]]:
+    """The table, a trade for each of its rows, and warnings."""
+    table = read_table(path, COLUMNS, encoding)
+    check_columns(table, [n for n in COLUMNS if market or n != "underlyings"], ["underlyings"])
+    needed = ["type", "strike"] + (["spot", "vol", "rate"] if market is None else ["underlyings"])
+    needed += [] if "dates" in table.names else ["maturity", "exercise"]
+    if missing := [name for name in needed if name not in table.names]:
+        hint = "; or give --market" if "underlyings" in table.names and market is None else ""
+        raise FileError(f"{path} lacks the columns {', '.join(missing)}; add them{hint}")
+    if not table.rows:
+        raise FileError(f"{path} has a header but no trades")
+
+    trades, warnings = [], list(table.warnings)
+    for row in cells_of(table, _NUMBERS, calendar):
+        trade = Trade(row.text("id"), row.line)
+        try:
+            trades.append(_trade(trade, row, market, warnings))
+        except InputError as error:
+            trades.append(trade.refused(error))
+        if short := [name for name in table.names if name in COLUMNS and name not in row.values]:
+            warnings.append(f"line {row.line} ends early: {', '.join(short)} taken as empty")
+    return table, trades, warnings
+
+
+def _trade(trade: Trade, row: Cells, market: Market | None, warnings: list[str]) -> Trade:
+    row.check_width()
+    weights = row.numbers("weights", percent=True) if row.text("weights") else None
+    payoff = _PAYOFFS[row.word("type", _PAYOFFS)](
+        row.number("strike"), row.word("on", LEVELS, "mean"), weights
+    )
+    exercise = _exercise(row, warnings)
+    given: dict[str, Any] = {n: row.term(n) for n in ("vol", "rate", "dividend") if row.text(n)}
+    if row.text("spot"):
+        given["spot"] = row.numbers("spot")
+    names = _names(row, market)
+    if row.text("corr"):
+        given["corr"] = _corr(row, len(names) or len(given.get("spot", ())))
+
+    model: Model
+    if market is not None and names:
+        chosen: list[Underlying] = [market.find(name) for name in names]
+        model, names = build_model(chosen, given, exercise.expiry), [one.name for one in chosen]
+    else:
+        for name in ("spot", "vol", "rate"):
+            row.required(name)
+        model = BlackScholes(**given)
+    if names and len(names) != model.assets:
+        raise InputError("underlyings", f"{len(names)} names for {model.assets} spots")
+    return dataclasses.replace(
+        trade,
+        model=model,
+        option=Option(payoff, exercise),
+        quantity=row.number("quantity", 1.0),
+        underlyings=tuple(names),
+    )
+
+
+def _names(row: Cells, market: Market | None) -> list[str]:
+    text = row.text("underlyings")
+    if market is not None and column_name(text) in market.underlyings and text:
+        return [text]
+    names = re.split(r"\s*[,;|]\s*" if re.search("[,;|]", text) else r"\s+", text) if text else []
+    if len({column_name(name) for name in names}) < len(names):
+        raise InputError("underlyings", "a name appears twice; use weights instead")
+    return names
+
+
+def _corr(row: Cells, assets: int) -> Any:
+    values = np.array(row.numbers("corr", percent=True))
+    if len(values) == 1:
+        return values[0]
+    if len(values) == assets**2:
+        return values.reshape(assets, assets)
+    if len(values) != assets * (assets - 1) // 2:
+        raise InputError(
+            "corr",
+            f"{len(values)} numbers for {assets} assets; give one, the upper triangle, or all",
+        )
+    upper = np.zeros((assets, assets))
+    upper[np.triu_indices(assets, 1)] = values
+    return upper + upper.T + np.eye(assets)
+
+
+def _exercise(row: Cells, warnings: list[str]) -> Exercise:
+    style = row.word("exercise", _EXERCISES, "bermudan" if row.text("dates") else None)
+    now = row.flag("exercise_now")
+    counted = re.fullmatch(r"(\d{1,5})([.,]0+)?", row.text("dates"))
+    listed = style == "bermudan" and row.required("dates") and not counted
+    maturity = None
+    if row.text("maturity") or not listed:
+        maturity = row.time("maturity", row.required("maturity"))
+        if maturity < 0:
+            raise InputError(
+                "maturity", f"{row.text('maturity')} is negative or past; drop the trade"
+            )
+
+    if style != "bermudan":
+        if style == "european" and now:
+            raise InputError("exercise_now", "a European cannot be; make it a bermudan with 1 date")
+        if row.text("dates") not in ("", "0", "1"):
+            warnings.append(f"line {row.line}: dates does not apply to the {style} exercise")
+        return European(maturity) if style == "european" else American(maturity)
+    if counted:
+        return Bermudan(maturity, int(counted[1]), exercise_now=now)
+
+    times = row.times("dates")
+    if maturity is not None and times[-1] > maturity + 1e-9:
+        raise InputError("dates", "the last one is after the maturity")
+    if maturity is not None and times[-1] < maturity - 1e-9:
+        times.append(maturity)
+    if sorted(set(times)) != times or times[-1] < 0:
+        raise InputError("dates", "each must be later than the one before, and the last not past")
+    if times[-1] == 0:
+        return Bermudan(0.0, 1)
+    return Bermudan(times=[time for time in times if time > 0], exercise_now=now or 0 in times)

@@ -1,0 +1,97 @@
+"""A priced book as tables of text, for the terminal and the report alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxam.book.netting import NETTED
+from jaxam.book.pricing import PricedBook, PricedTrade
+
+_UNITS = (
+    "Delta is per 1 of spot, gamma per 1 of spot squared, and vega per 1.00 of vol "
+    "(divide by 100 for a point)."
+)
+# A longer list of Greeks is cut short; the output file has them all.
+_MOST_SHOWN = 5
+
+
+class View(NamedTuple):
+    """`text_columns` are the positions of the columns that hold no numbers."""
+
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    note: str = ""
+    text_columns: tuple[int, ...] = (0,)
+
+
+def number(value: Any, digits: int = 6) -> str:
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if abs(value) >= 10**digits else f"{value + 0.0:,.{digits}g}"
+
+
+def _with_error(value: float, error: float) -> str:
+    return f"{number(value, 4)} ± {number(error, 2)}"
+
+
+def _name(trade: PricedTrade) -> str:
+    return trade.id or f"line {trade.line}"
+
+
+def prices(book: PricedBook) -> View:
+    priced = [(trade, trade.result) for trade in book.trades if trade.result]
+    ends = ["lower", "upper"] if any(result.lower is not None for _, result in priced) else []
+    rows = [
+        [_name(trade), number(result.value), number(result.stderr, 2)]
+        + [number(getattr(result, end)) for end in ends]
+        + [str(result.status)]
+        for trade, result in priced
+    ]
+    total = sum(trade.quantity * float(result.value) for trade, result in priced)
+    note = f"Per unit. Times quantity, the priced trades are worth {total:,.2f}."
+    note += " Lower and upper are the ends of a 95% interval for the true price." if ends else ""
+    header = ["id", "value", "stderr", *ends, "status"]
+    return View("Prices", header, rows, note, (0, len(header) - 1))
+
+
+def trade_greeks(book: PricedBook) -> View:
+    rows = []
+    for trade in book.trades:
+        if trade.greeks is None:
+            continue
+        found: Any = trade.greeks
+        assets = len(found.delta)
+        for asset in range(min(assets, _MOST_SHOWN)):
+            name = trade.underlyings[asset] if trade.underlyings else str(asset + 1)
+            own = [number(getattr(found, g)[(asset,) * getattr(found, g).ndim], 4) for g in NETTED]
+            whole = [number(found.rho, 4), number(found.theta, 4)] if asset == 0 else ["", ""]
+            rows.append([_name(trade) if asset == 0 else "", name, *own, *whole])
+        if assets > _MOST_SHOWN:
+            rows.append(["", f"{assets - _MOST_SHOWN} more", *[""] * 5])
+    note = f"{_UNITS} Rho is per 1.00 of rate, and theta per year. --out adds their errors."
+    return View("Greeks per unit", ["id", "asset", *NETTED, "rho", "theta"], rows, note, (0, 1))
+
+
+def net_greeks(book: PricedBook) -> View:
+    rows = [
+        [e.underlying, *(_with_error(getattr(e, g), getattr(e, f"{g}_stderr")) for g in NETTED)]
+        for e in book.net
+    ]
+    return View("Net Greeks", ["underlying", *NETTED], rows, f"Weighted by quantity. {_UNITS}")
+
+
+def scenarios(book: PricedBook) -> View:
+    if book.ladder is None:
+        return View("Scenarios", [], [])
+    rows = [
+        [f"vols times {1 + vol:g}", *(f"{change:,.2f}" for change in np.asarray(changes))]
+        for vol, changes in zip(book.ladder.vol_moves, book.ladder.change, strict=True)
+    ]
+    header = ["", *(f"spots {move:+.0%}" for move in book.ladder.spot_moves)]
+    return View("Scenarios", header, rows, "The change in the book's value, each trade repriced.")
+
+
+def refusals(book: PricedBook) -> View:
+    rows = [[trade.id, trade.refusal] for trade in book.trades if trade.refusal]
+    return View("Refused rows", ["id", "reason"], rows, "These are in no total.", (0, 1))

@@ -1,0 +1,227 @@
+"""The `jaxam` command."""
+
+import datetime
+import enum
+import hashlib
+import os
+import sys
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, NoReturn
+
+import jax
+import typer
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+import jaxam
+from jaxam.book import report as page
+from jaxam.book import views, writing
+from jaxam.book.pricing import PricedBook
+from jaxam.book.tables import FileError
+from jaxam.methods.method import Method
+
+_METHODS = {
+    "primal-dual": lambda: jaxam.PrimalDual(quick=True),
+    "ssap": jaxam.SSAP,
+    "irregular-grid": jaxam.IrregularGrid,
+    "malliavin": jaxam.Malliavin,
+    "lsm": jaxam.LSM,
+    "lattice": jaxam.Lattice,
+}
+MethodName = enum.StrEnum("MethodName", {name: name for name in _METHODS})  # type: ignore[misc]
+_MOST_CPU_DEVICES = 16
+
+app = typer.Typer(
+    help="Price American and Bermudan options on 1 to 500 assets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _option(text: str, metavar: str | None = None) -> object:
+    return typer.Option(help=text, metavar=metavar, show_default=False)
+
+
+@app.command()
+def price(
+    book: Annotated[Path, typer.Argument(help="The trades: CSV, TSV or xlsx.")],
+    method: Annotated[MethodName, typer.Option(case_sensitive=False)] = MethodName("primal-dual"),  # noqa: B008
+    greeks: Annotated[bool, typer.Option("--greeks", help="Add Greeks, and net them.")] = False,
+    bounds: Annotated[bool, typer.Option("--bounds", help="An interval for any method.")] = False,
+    tolerance: Annotated[float | None, _option("Wanted upper - lower, in price units.")] = None,
+    market: Annotated[Path | None, _option("Market data for named underlyings.", "FILE")] = None,
+    as_of: Annotated[
+        datetime.datetime | None, typer.Option(formats=["%Y-%m-%d"], help="Today's date.")
+    ] = None,
+    day_count: Annotated[str, typer.Option(help="act/365 or act/360.")] = "act/365",
+    encoding: Annotated[str | None, _option("The files' code page, such as cp1250.")] = None,
+    seed: int = 0,
+    float64: Annotated[bool, typer.Option("--float64", help="Double precision.")] = False,
+    out: Annotated[Path | None, _option("Write .csv, .tsv, .json or .xlsx.", "FILE")] = None,
+    report: Annotated[Path | None, _option("Write an .html page, with scenarios.", "FILE")] = None,
+) -> None:
+    """Price a book. Exits with 0 if all rows are priced, 1 if some are refused, 2 if unusable."""
+    errors = Console(stderr=True, highlight=False, soft_wrap=True)
+    try:
+        chosen = _method(method.value, tolerance)
+        _check_targets([book, *filter(None, [market])], out, report, greeks)
+        _configure_jax(float64)
+        checkpoint = _checkpoint(book, out or report)
+        columns = (
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+        )
+        with progress.Progress(
+            "Pricing", *columns, console=errors, transient=True, disable=not errors.is_terminal
+        ) as bar:
+            task = bar.add_task("", total=None)
+            priced = jaxam.price_book(
+                book,
+                chosen,
+                market=market,
+                as_of=as_of and as_of.date(),
+                day_count=day_count.lower(),
+                encoding=encoding,
+                seed=seed,
+                bounds=bounds,
+                greeks=greeks or report is not None,
+                ladder=report is not None,
+                checkpoint=checkpoint,
+                progress=lambda done, total: bar.update(task, completed=done, total=total),
+            )
+        if out:
+            writing.write_results(priced, out)
+        if report:
+            writing.write_atomically(report, page.render(priced, book.name).encode())
+        if checkpoint:
+            checkpoint.unlink(missing_ok=True)
+    except (FileError, jaxam.InputError, OSError) as error:
+        _fail(str(error))
+    except KeyboardInterrupt:
+        errors.print("Interrupted. Run the same command again to resume.")
+        raise typer.Exit(130) from None
+    _show(priced, errors)
+    raise typer.Exit(int(any(trade.refusal for trade in priced.trades)))
+
+
+@app.command()
+def example(
+    folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path("."),
+) -> None:
+    """Write example files: book.csv, and trades.csv with its market.csv."""
+    sources = sorted((resources.files("jaxam.book") / "examples").iterdir(), key=str)
+    for source in sources:
+        target = folder / source.name
+        if target.exists() and (target.is_dir() or target.read_bytes() != source.read_bytes()):
+            _fail(f"{target} exists already; name another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for source in sources:
+            writing.write_atomically(folder / source.name, source.read_bytes())
+            typer.echo(folder / source.name)
+    except OSError as error:
+        _fail(str(error))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(jaxam.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print it and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _fail(message: str) -> NoReturn:
+    typer.echo(f"error: {writing.printable(message)}", err=True)
+    raise typer.Exit(2)
+
+
+def _method(name: str, tolerance: float | None) -> Method:
+    if tolerance is None:
+        return _METHODS[name]()  # type: ignore[operator]
+    if name != "primal-dual":
+        raise jaxam.InputError("--tolerance", f"{name} cannot aim at one; use primal-dual")
+    return jaxam.PrimalDual(tolerance)
+
+
+def _check_targets(inputs: list[Path], out: Path | None, report: Path | None, greeks: bool) -> None:
+    if report:
+        writing.check_target(report, inputs, (".html", ".htm"))
+    net = writing.net_path(out) if out and (greeks or report) else None
+    for path in filter(None, [out, net]):
+        writing.check_target(path, inputs, writing.SUFFIXES)
+
+
+def _cache_folder() -> Path | None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxam"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def _checkpoint(book: Path, output: Path | None) -> Path | None:
+    if output:
+        return output.with_name(output.name + ".resume")
+    folder, name = _cache_folder(), hashlib.sha256(os.fsencode(book.resolve())).hexdigest()[:16]
+    return folder and folder / f"{name}.resume"
+
+
+def _configure_jax(float64: bool) -> None:
+    if float64:
+        jax.config.update("jax_enable_x64", True)
+    if not jax.config.values["jax_compilation_cache_dir"] and (folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _use_all_cores() -> None:
+    """One trade is too small to fill a CPU, so make each core a device with trades of its own."""
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
+    if not chosen:
+        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+        jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
+
+
+def _show(book: PricedBook, errors: Console) -> None:
+    console = Console(highlight=False)
+    if not console.is_terminal:  # never cut or wrap a number on its way to a file
+        console.width = 1000
+    for view in (views.prices(book), views.trade_greeks(book), views.net_greeks(book)):
+        if view.rows:
+            table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+            for position, name in enumerate(view.header):
+                is_text = position in view.text_columns
+                table.add_column(name, justify="left" if is_text else "right", overflow="fold")
+            for row in view.rows:
+                table.add_row(*(Text(writing.printable(cell)) for cell in row))
+            console.print(Text(view.title, "bold"), table, Text(view.note + "\n", "dim"), sep="\n")
+    notes = [f"resumed: {book.resumed} prices were already done"] if book.resumed else []
+    notes += [f"warning: {warning}" for warning in book.warnings]
+    notes += [
+        f"refused: {reason} ({name or 'no id'})" for name, reason in views.refusals(book).rows
+    ]
+    for note in notes:
+        errors.print(Text(writing.printable(note)))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    _use_all_cores()
+    app()
