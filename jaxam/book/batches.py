@@ -65,7 +65,7 @@ def run_tasks(
         ThreadPoolExecutor(1) as compiler,
         jax.default_device(None if team.devices else devices[0]),
     ):
-        waiting = None
+        waiting: Any = None
         for numbers in [*groups.values(), None]:
             ahead = numbers and (numbers, *_lower(tasks[numbers[0]], key, bounds, team, compiler))
             if waiting:
@@ -80,7 +80,7 @@ def _stack(tasks: list[Task]) -> Any:
 
 def _lower(task: Task, key: Array, bounds: bool, team: Team, compiler: Any) -> tuple[Any, ...]:
     method = as_floats(task.method).prepared(task.inputs[0], key)
-    device = team.devices[0] if team.devices else jnp.zeros(()).device
+    device: Any = team.devices[0] if team.devices else jnp.zeros(()).device
     width = _width(task, device)
     size = team.size * _TURNS * width
     block, count = _stack([task] * size), np.int32(0)

@@ -79,7 +79,7 @@ class _AnyStruck(Struck):
 @pytree
 class _Padded(Exercise):
     times: Numbers
-    count: Numbers
+    dates: Numbers
     today: Numbers
 
     @property
@@ -87,7 +87,7 @@ class _Padded(Exercise):
         return self.times[-1]
 
     def schedule(self) -> Schedule:
-        return Schedule(self.times, self.count, self.today > 0)
+        return Schedule(self.times, self.dates, self.today > 0)
 
 
 def common_form(model: Model, option: Option, method: Method, greeks: bool) -> Option:
@@ -97,7 +97,7 @@ def common_form(model: Model, option: Option, method: Method, greeks: bool) -> O
     if pads and not exercise.anytime:
         schedule = jax.tree.map(np.asarray, exercise.schedule())
         times = np.pad(schedule.times, (0, -len(schedule.times) % _DATE_PADDING), mode="edge")
-        exercise = _Padded(times, float(schedule.count), float(schedule.today))
+        exercise = _Padded(times, float(schedule.dates), float(schedule.today))
     # Only these need to know in advance whether a payoff jumps.
     matters = greeks or exercise.anytime or not method.prefers_formula
     return evolve(

@@ -17,10 +17,10 @@ REFINEMENT = 4
 
 
 class Schedule(NamedTuple):
-    """Exercise dates after today. Entries past `count` only pad, and repeat the maturity."""
+    """Exercise dates after today. Entries past `dates` only pad, and repeat the maturity."""
 
     times: Array
-    count: Array | int
+    dates: Array | int
     today: Array | bool
     opens: Array | float = 0.0
 

@@ -122,10 +122,10 @@ def _all_positive(mean: Array, covariance: Array, uniforms: Array | None) -> Arr
 
 def _bivariate(first: Array, second: Array, corr: Array) -> Array:
     """The bivariate normal distribution, as an integral over the arcsine of the correlation."""
-    nodes, weights = np.polynomial.legendre.leggauss(_ANGLES)
+    nodes, masses = np.polynomial.legendre.leggauss(_ANGLES)
     rest = (1 - nodes) / 2
     # Nodes crowd towards the far end, where the integrand is steep if |corr| is near 1.
-    share, weights = jnp.asarray(1 - rest**2, float), jnp.asarray(weights * rest, float)
+    share, weights = jnp.asarray(1 - rest**2, float), jnp.asarray(masses * rest, float)
     top = jnp.arcsin(jnp.clip(corr, epsilon() - 1, 1 - epsilon()))
     first, second = (jnp.clip(x, -30.0, 30.0) for x in (first, second))
     angle, sign = column(share * top, first[None]), jnp.where(corr < 0, -1.0, 1.0)

@@ -76,7 +76,7 @@ class Method(Checked):
         return self.own_samples
 
     def is_smooth(self, continuous: bool) -> bool:
-        """Whether the derivative of `sample` is right, given whether the payoff is continuous."""
+        """Whether the derivative of `sample` is right for a payoff with or without jumps."""
         return self.own_samples > 0 and continuous
 
     @property

@@ -67,7 +67,7 @@ class Model(Checked):
         raise NotImplementedError
 
     def outlook(self, start: Array, end: Array) -> Outlook:
-        """Exact for a lognormal model. Otherwise rough, and used only to choose features and draws."""
+        """Exact for a lognormal model. Otherwise rough: it only guides features and draws."""
         raise NotImplementedError
 
     def events(self) -> tuple[Array, Array | None] | None:

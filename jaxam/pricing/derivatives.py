@@ -26,9 +26,9 @@ _SECOND_ORDER = (
 
 
 class Sampler(NamedTuple):
-    """`count` independent estimates of the holding value, `value(problem, index)`."""
+    """`size` independent estimates of the holding value, `value(problem, index)`."""
 
-    count: int
+    size: int
     value: Callable[[Problem, Array], Array]
     team: Team
     own: bool
@@ -36,9 +36,9 @@ class Sampler(NamedTuple):
     def average(self, sample: Callable[[Array], Any], count: int | None = None) -> tuple[Any, Any]:
         """The mean and error of any function of the sample's index, such as a derivative."""
         if not self.own:
-            return self.team.average(sample, count or self.count)
+            return self.team.average(sample, count or self.size)
         # All devices work on each sample, and each ends with its own part of the derivative.
-        return Team().average(lambda index: self.team.mean(sample(index)), count or self.count)
+        return Team().average(lambda index: self.team.mean(sample(index)), count or self.size)
 
 
 def rule_normals(job: Job, outcome: Outcome, share: float = 1.0) -> tuple[Callable, int]:
@@ -81,7 +81,8 @@ def _gradient(job: Job, outcome: Outcome, wanted: tuple[bool, ...]) -> list[Arra
         def problem(values: list[Array]) -> Problem:
             fresh = iter(values)
             mixed = [next(fresh) if moves else x for x, moves in zip(leaves, wanted, strict=True)]
-            return Problem.of(*jax.tree.unflatten(tree, mixed), job.team)
+            model, option = jax.tree.unflatten(tree, mixed)
+            return Problem.of(model, option, job.team)
 
         def holding() -> list[Array]:
             route = route_for(job)

@@ -155,7 +155,7 @@ def _check(
 
 @jax.jit
 def _least_value(job: Job) -> Array:
-    """What exercise today pays or, if the payoff is convex, exercise on any date at the forwards."""
+    """What exercise pays today or, for a convex payoff, on any date at the forwards."""
     problem = job.problem()
     state, model, today = problem.start(), job.model, problem.times[0]
 

@@ -154,7 +154,7 @@ def priced_greeks(
     for name, chosen in plans.items():
         passes[chosen[1:]] = (*passes.get(chosen[1:], ()), name)
 
-    parts: list[tuple[float, Named, Named]] = []
+    parts: list[Any] = []
     for weight, rung, outcome in rungs[: len(job.ladder())]:
         for (estimate, route), names in passes.items():
             rest = (bump_scale,) if estimate is estimators.by_bump else ()

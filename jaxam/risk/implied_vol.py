@@ -106,6 +106,7 @@ def _secant(excess: Callable[[Array], Array], guess: Array) -> Array:
         moving = abs(carry[0] - carry[1]) > _VOL_TOLERANCE
         return (moving | (carry[-1] < 2)) & (carry[-1] < _MOST_ITERATIONS)
 
+    start: tuple[Array, ...]
     start = (guess, 0 * guess, 0 * guess, 0 * guess + _LEAST_VOL, 0 * guess + MAX_VOL, jnp.array(0))
     vol, previous, *_ = jax.lax.while_loop(unsettled, iterate, start)
     interior = (vol > _LEAST_VOL + 4 * _VOL_TOLERANCE) & (vol < MAX_VOL - 4 * _VOL_TOLERANCE)

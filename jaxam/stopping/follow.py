@@ -4,6 +4,8 @@ The best rule need not move with the inputs: at an optimum, its own change has n
 effect. `problem` is the one being differentiated, and `rule` keeps the one that it was fitted to.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -48,7 +50,7 @@ def pathwise(problem: Problem, rule: Rule, normals: Array, tilt: Array | None = 
     if tilt is not None:
         start = start.at[: problem.assets].multiply(jnp.exp(tilt))
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple:
+    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, running, earned), (node, draws) = carry, inputs
         state = problem.advance(node, state, draws)
         stops = running & rule.stops(node + 1, stop_gradient(state))
@@ -72,7 +74,7 @@ def likelihood(problem: Problem, rule: Rule, normals: Array) -> Array:
     root = problem.root(jnp.eye(assets))
     unmix, log_volume = jnp.linalg.inv(root), jnp.linalg.slogdet(root)[1]
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple:
+    def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, running, earned), (node, draws) = carry, inputs
         moved = base.advance(node, state, draws)
         spots = jnp.where(node == 0, problem.model.spot[:, None], state[:assets])

@@ -12,7 +12,7 @@ from jaxam.sampling.normals import bridged
 from jaxam.sampling.sobol import RUN, random_shift, sobol_bits, to_normal
 from jaxam.stopping.problem import Index, Problem
 
-# Paths that share their normals. Sharing saves most of the cost of drawing them.
+# The most paths that share their normals. Error bars count such a group as one sample.
 GROUP = 8
 # The most times the points of a `Lookahead` can be multiplied.
 MAX_EFFORT = 64
@@ -41,15 +41,17 @@ class Lookahead:
         rows, paths = states.shape
         factors = problem.model.factors
         dimensions = problem.substeps * factors
-        evaluations = min(_EVALUATIONS_PER_BLOCK, 2 * BLOCK // max(rows, dimensions // GROUP))
-        size = min(self.points, max(RUN, power_of_two_below(evaluations / GROUP)))
-        groups = min(paths // GROUP, power_of_two_below(evaluations / (GROUP * size)))
+        # Sharing saves most of the cost of many normals, but ties the paths' errors together.
+        sharing = min(GROUP, power_of_two_below(dimensions / 2))
+        evaluations = min(_EVALUATIONS_PER_BLOCK, 2 * BLOCK // max(rows, dimensions // sharing))
+        size = min(self.points, max(RUN, power_of_two_below(evaluations / sharing)))
+        groups = min(paths // sharing, power_of_two_below(evaluations / (sharing * size)))
         chunks = effort * (self.points // size)
 
-        each = paths // GROUP // len(keys)
+        each = paths // sharing // len(keys)
         shifts = jax.vmap(lambda key: random_shift(key, (each, dimensions)))(keys)
         shifts = shifts.reshape(-1, groups, dimensions).swapaxes(1, 2)
-        blocks = states.reshape(rows, -1, groups, GROUP).swapaxes(0, 1)
+        blocks = states.reshape(rows, -1, groups, sharing).swapaxes(0, 1)
 
         def add_chunk(chunk: Array, totals: Array) -> Array:
             bits = sobol_bits(dimensions, chunk * size, size, MAX_EFFORT * self.points)

@@ -194,7 +194,7 @@ def _timeline(
         )
         for part, trailing in enumerate([(), (), (), (), (model.assets,)])
     )
-    last = jnp.asarray(schedule.count).astype(int)
+    last = jnp.asarray(schedule.dates).astype(int)
     if len(groups) > 1:
         rank_gap = ranks.astype(float) * (SAME_TIME * times + TINY)
         order = jnp.argsort(times + rank_gap, stable=True)

@@ -77,7 +77,7 @@ def roots(key: Array, assets: int, points: int, grids: int, alpha: float) -> Roo
 
 @functools.lru_cache(maxsize=4)
 def _cached(seed: tuple[int, ...], kind: str, dtype: Any, shape: tuple[Any, ...]) -> Root:
-    key = jax.random.wrap_key_data(np.array(seed, np.uint32), impl=kind)
+    key = jax.random.wrap_key_data(jnp.array(seed, jnp.uint32), impl=kind)
     each = [
         jax.tree.map(lambda x: x.astype(dtype), decompose(grid, shape[-1]))
         for grid in np.asarray(grid_points(key, *shape), np.float64)

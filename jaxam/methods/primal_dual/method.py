@@ -145,7 +145,7 @@ class PrimalDual(Method):
                 samples = sample_bounds(other or guide, guide, lookahead, round_key, effort)
                 return state[0] + 1, state[1].add(samples)
 
-            _, tally = jax.lax.while_loop(wants_paths, add_round, (0, Tally.empty()))
+            _, tally = jax.lax.while_loop(wants_paths, add_round, (none, Tally.empty()))
             return effort, tally, guide
 
         def too_wide(tally: Tally) -> Array:

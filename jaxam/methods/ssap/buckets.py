@@ -1,5 +1,6 @@
 """Buckets along one or two values, and conditional means over them."""
 
+import functools
 import itertools
 import math
 from typing import Protocol
@@ -100,9 +101,8 @@ class Hard:
 
 def read(buckets: Buckets, table: Array, first: Array, shares: Array) -> Array:
     """Each path's value, from one value per bucket."""
-    return sum(
-        share * table[first + int(c)] for share, c in zip(shares, buckets.corners, strict=True)
-    )
+    pairs = zip(shares, buckets.corners, strict=True)
+    return functools.reduce(jnp.add, (share * table[first + int(c)] for share, c in pairs))
 
 
 def project(

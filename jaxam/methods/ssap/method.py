@@ -138,7 +138,7 @@ class SSAP(Method):
         # The last node is scanned too when it is the only one, so that the tables are never empty.
         inputs = tuple(x[: max(1, problem.steps - 1)] for x in early)
         value, tables = jax.lax.scan(step, paths[1][-1], inputs, reverse=True)
-        return value if problem.steps > 1 else paths[1][-1], _Tables(*tables, self)
+        return value if problem.steps > 1 else paths[1][-1], _Tables(tables[0], tables[1], self)
 
     def _holding(
         self, problem: Problem, paths: tuple[Array, ...], emphasis: Array

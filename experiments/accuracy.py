@@ -1,0 +1,131 @@
+"""The default method against values from elsewhere."""
+
+import cases
+import jax
+import numpy as np
+from study import interval, keys, main
+
+import jaxam
+
+_FIELDS = ("value", "delta", "gamma", "vega", "rho", "dividend", "corr", "theta")
+
+
+def _worst_by_field(expected, measure):
+    names = [[name for name in expected if name.split("_")[0] == field] for field in _FIELDS]
+    return [max(map(measure, group), default=None) for group in names]
+
+
+def greeks(study):
+    """The largest error of each Greek, in per cent of its largest reference entry."""
+    method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
+    for name, (model, option, expected) in list(cases.greek_cases().items())[: study.pick(9, 1)]:
+        result = jaxam.price(model, option, method, key=keys(1)[0])
+        found = jaxam.greeks(model, option, method, key=keys(1)[0])
+        errors = {
+            n: abs(cases.entry(found, n) - v) / cases.size_of(expected, n)
+            for n, v in expected.items()
+        }
+        cells = [error and f"{100 * error:.2f}" for error in _worst_by_field(expected, errors.get)]
+        rows.append([name, f"{100 * (result.upper - result.lower) / result.value:.2f}", *cells])
+    study.table("greeks", ["contract", "interval", *_FIELDS], rows)
+
+
+def error_bars(study):
+    """The spread over seeds, divided by the mean reported error."""
+    method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
+    for name in study.pick(("put-1", "mean-put-2", "geo-put-5"), ("put-1",)):
+        model, option, expected = cases.greek_cases()[name]
+        runs = [jaxam.greeks(model, option, method, key=key) for key in keys(study.pick(30, 3))]
+        ratios = {
+            n: np.std([cases.entry(run, n) for run in runs], ddof=1)
+            / np.mean([cases.entry(run.stderr, n) for run in runs])
+            for n in expected
+        }
+        rows.append([name, *(r and f"{r:.2f}" for r in _worst_by_field(expected, ratios.get))])
+    study.table("error_bars", ["contract", *_FIELDS], rows)
+
+
+def coverage(study):
+    """How many intervals hold the price of a random contract, each with its own seed."""
+    random, rows = np.random.default_rng(7), []
+    kinds = [(1, "mean"), (2, "max"), (2, "min"), (2, "mean"), (2, "ratio"), (6, "geomean")]
+    contracts = [
+        cases.random_contract(random, *kinds[n % study.pick(len(kinds), 1)])
+        for n in range(study.pick(204, 3))
+    ]
+    truths = [_reference(*contract) for contract in contracts]
+    methods = {"default": jaxam.PrimalDual(), "quick": jaxam.PrimalDual(quick=True)}
+    for label in study.pick(methods, ["quick"]):
+        # A book pads its trades to a few shapes; pairs keep two devices busy.
+        results = [
+            trade.result
+            for seed in range(len(contracts))
+            for trade in jaxam.price_book([contracts[seed]], methods[label], seed=seed).trades
+        ]
+        held = sum(r.lower <= t <= r.upper for r, t in zip(results, truths, strict=True))
+        width = np.median([(r.upper - r.lower) / r.value for r in results])
+        rows.append([label, f"{held} of {len(results)}", f"{width:.2%}"])
+    study.table("coverage", ["setting", "intervals that hold the price", "median width"], rows)
+
+
+def _reference(model, option):
+    if option.payoff.on == "geomean":
+        model = cases.as_one_asset(model)
+    # Twelve dates in every case, so that few shapes compile: the first few are the contract's.
+    with jax.enable_x64():
+        return float(jaxam.price_book([(model, option)], jaxam.Lattice()).trades[0].result.value)
+
+
+def contracts(study):
+    """Americans, and other models and payoffs. `data/README.md` gives the sources."""
+    black_scholes, option, american = jaxam.BlackScholes, jaxam.Option, jaxam.American
+    dividend = [jaxam.CashDividend(0, 0.8, 5.0)]
+    average = option(jaxam.Average(jaxam.Call(100.0), 100.0, 0.25), american(2.0, start=0.25))
+    knock_out = option(jaxam.KnockOut(jaxam.Call(100.0, "max"), 170.0), jaxam.Bermudan(3.0, 54))
+    heston = {8: 2.0, 9: 1.10763, 10: 0.520038, 11: 0.213681, 12: 0.082046}
+    listed = [
+        ("put, 50 dates", *cases.greek_cases()["put-1"][:2], "4.4778"),
+        (
+            "American put",
+            black_scholes(36.0, 0.2, 0.06),
+            option(jaxam.Put(40.0), american(1.0)),
+            "4.4867",
+        ),
+        ("American geometric put", *cases.five_asset_put("geomean", american(1.0)), "1.3626"),
+        ("American relative digital", *cases.relative_digital(american(1.0)), "0.7277"),
+        ("put on the minimum of 5", *cases.min_put(5, jaxam.Bermudan(1.0, 50)), "17.43 to 17.51"),
+        (
+            "call, cash dividend",
+            black_scholes(100.0, 0.25, 0.03, cash_dividends=dividend),
+            option(jaxam.Call(90.0), american(1.0)),
+            "15.999",
+        ),
+        *(
+            (
+                f"Heston put, spot {spot}",
+                jaxam.Heston(spot, 0.0625, 5.0, 0.16, 0.9, 0.1, 0.1),
+                option(jaxam.Put(10.0), american(0.25)),
+                str(value),
+            )
+            for spot, value in heston.items()
+        ),
+        *(
+            (f"call on the average, spot {spot}", black_scholes(spot, 0.2, 0.06), average, value)
+            for spot, value in {90: "3.710", 100: "8.658", 110: "15.717"}.items()
+        ),
+        (
+            "knock-out on 4 assets",
+            black_scholes([100.0] * 4, 0.2, 0.05),
+            knock_out,
+            "at least 43.08",
+        ),
+    ]
+    rows = []
+    for name, model, contract, reference in study.pick(listed[1:], listed[:1]):
+        result = jaxam.price(model, contract, study.pick(None, jaxam.PrimalDual(quick=True)))
+        rows.append([name, reference, f"{result.value:.4f}", interval(result), str(result.status)])
+    study.table("contracts", ["contract", "reference", "value", "interval", "status"], rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, greeks, error_bars, coverage, contracts)

@@ -1,0 +1,201 @@
+"""Speed, in units Q of QuantLib's time in the same run. Run it with nothing else running."""
+
+import functools
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+from study import clocked, interval, keys, main, warm
+
+import jaxam
+from jaxam.sampling.normals import Draws
+
+HEADER = ["call", "result", "warm, Q", "compiling, Q"]
+
+
+def _row(study, label, fn, show=interval, repeats=1):
+    result, seconds, compiling = warm(fn, repeats)
+    unit = peers.unit_q(study.quick)
+    return [label, show(result), f"{seconds / unit:.3g}", f"{compiling / unit:.2g}"]
+
+
+def _value(result):
+    return f"{float(result.value):.4f}"
+
+
+def default(study):
+    """The default price and its Greeks."""
+    method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
+    first_order = ["delta", "vega", "rho", "dividend", "corr", "theta"]
+    contracts = {"max-call, 5 assets": cases.max_call(5)}
+    if not study.quick:
+        known = cases.greek_cases()
+        contracts["geometric put, 100 assets"] = known["geo-put-100"][:2]
+        contracts["geometric call, 20 assets"] = known["geo-call-20"][:2]
+        contracts |= {f"max-call, {assets} assets": cases.max_call(assets) for assets in (10, 50)}
+    for number, (name, contract) in enumerate(contracts.items()):
+        rows.append(_row(study, name, functools.partial(jaxam.price, *contract, method)))
+        for label, which in (("first-order Greeks", first_order), ("all Greeks", None)):
+            if number < study.pick(2, 0):
+                run = functools.partial(jaxam.greeks, *contract, method, which=which)
+                rows.append(_row(study, f"the same with {label}", run, lambda _: ""))
+    study.table("default", HEADER, rows)
+
+
+def ssap(study):
+    """SSAP at 100,000 paths and 100 buckets, and the share of its time that the normals take."""
+    method, (model, option) = jaxam.SSAP(study.pick(100_000, 2048)), cases.max_call(5)
+    run = functools.partial(jaxam.price, model, option, method)
+    rows = [_row(study, "max-call, 5 assets", run, _value, 5)]
+    draws = Draws(9, 5, method.paths // 16)
+    normals = jax.jit(lambda ks: jax.lax.map(lambda k: draws.block(k)[:, :, ::97], ks))
+    run = functools.partial(normals, jnp.stack(keys(16)))
+    rows.append(_row(study, "its normals alone", run, lambda _: "", 5))
+    if not study.quick:
+        slopes = jax.jit(jax.value_and_grad(lambda m: jaxam.price(m, option, method).value))
+        label = "the price with all deltas and vegas"
+        rows.append(_row(study, label, lambda: slopes(model), lambda _: "", 5))
+        corr = 0.5 ** abs(np.subtract.outer(np.arange(400), np.arange(400)) / 40)
+        large = jaxam.BlackScholes([100.0] * 400, 0.2, 0.05, 0.1, corr)
+        option = jaxam.Option(option.payoff, jaxam.Bermudan(3.0, 10))
+        run = functools.partial(jaxam.price, large, option, method)
+        rows.append(_row(study, "400 assets, a full correlation matrix", run, _value))
+    study.table("ssap", HEADER, rows)
+
+
+def others(study):
+    """The other methods, and implied vols."""
+    count, random = study.pick(100, 2), np.random.default_rng(1)
+    strikes, vols = random.uniform(85, 115, count), random.uniform(0.15, 0.6, count)
+    years = random.integers(60, 730, count) / 365
+    quotes = [
+        peers.american_price("put", 100.0, *row, 0.04, 0.01)
+        for row in zip(strikes, years, vols, strict=True)
+    ]
+    run = functools.partial(
+        jaxam.implied_vol, quotes, 100.0, strikes, years, 0.04, 0.01, type="put"
+    )
+    rows = [
+        _row(study, f"{count} implied vols", run, lambda v: f"off by {abs(v - vols).max():.1g}")
+    ]
+    if not study.quick:
+        contract = cases.min_put(2, jaxam.Bermudan(1.0, 10))
+        run = functools.partial(jaxam.price, *contract, jaxam.Malliavin(20_000))
+        rows.append(_row(study, "Malliavin, 20,000 paths, 10 dates", run, _value))
+
+        def one(spot, vol, strike, maturity):
+            option = jaxam.Option(jaxam.Put(strike), jaxam.Bermudan(maturity, 10))
+            model = jaxam.BlackScholes(spot, vol, 0.06, corr=0.25)
+            return jaxam.price(model, option, jaxam.IrregularGrid(control=False)).value
+
+        ranges = ((35, 45, (1000, 5)), (0.1, 0.4, (1000, 5)), (35, 45, 1000), (0.5, 2, 1000))
+        run = functools.partial(jax.jit(jax.vmap(one)), *(random.uniform(*r) for r in ranges))
+        rows.append(_row(study, "IrregularGrid, 1,000 Bermudans under vmap", run, lambda _: ""))
+    study.table("others", HEADER, rows)
+
+
+def neural(study):
+    """Where the two-layer network pays: a payoff that none of the standard features describes."""
+
+    def two_baskets(spots):
+        gaps = spots[0::2] - spots[1::2]
+        return jnp.maximum(abs(gaps).max() - 20.0, 0.0)
+
+    assets = study.pick(8, 2)
+    model = jaxam.BlackScholes([100.0] * assets, np.linspace(0.15, 0.35, assets), 0.05, 0.1, 0.3)
+    exercise = jaxam.Bermudan(3.0, study.pick(6, 2))
+    option, rows = jaxam.Option(jaxam.Payoff(two_baskets), exercise), []
+    for is_neural in study.pick((False, True), (True,)):
+        # A tolerance that the first fit meets, so that the widths compare the fits.
+        method = jaxam.PrimalDual(10.0, quick=study.quick, neural=is_neural)
+        run = functools.partial(jaxam.price, model, option, method)
+        rows.append(_row(study, f"widest of {assets // 2} spreads, neural={is_neural}", run))
+    study.table("neural", HEADER, rows)
+
+
+def _entrants(assets, quick):
+    """(pricer, setting, function of the seed, seeds) for the max-call."""
+
+    def ours(method):
+        contract = cases.max_call(assets)
+        return lambda seed: jaxam.price(*contract, method, key=keys(seed + 1)[-1]).value
+
+    def theirs(pricer, *settings):
+        return lambda seed: pricer(assets, seed, *settings)
+
+    yield "PrimalDual", "quick", ours(jaxam.PrimalDual(quick=True)), 2 if quick else 20
+    for paths in (2_000,) if quick else (25_000, 100_000, 400_000):
+        yield "NumPy LSM", f"{paths:,} paths", theirs(peers.numpy_lsm, paths), 6
+    if quick:
+        return
+    for paths, cells in ((25_000, 3), (100_000, 4), (400_000, 5)):
+        yield "StOpt", f"{paths:,} paths", theirs(peers.stopt, paths, 3, cells), 4
+    # QuantLib's basis grows too fast for more than order 1 at 50 assets.
+    order = {2: 4, 3: 3, 5: 3, 10: 2}.get(assets, 1)
+    run = theirs(peers.quantlib_monte_carlo, 20_000, 5_000, order)
+    yield "QuantLib Monte Carlo", f"20,000 pairs, order {order}", run, 2
+    if assets <= 3:
+        for points in (25, 50) if assets == 3 else (50, 100):
+            run = functools.partial(
+                lambda n, _: peers.quantlib_finite_differences(assets, n), points
+            )
+            yield "QuantLib finite differences", f"{points} points", run, 1
+        yield "Lattice", "100 steps", ours(jaxam.Lattice(100)), 1
+    if assets == 5:
+        yield "PrimalDual", "default", ours(None), 4
+        for method in (jaxam.SSAP(), jaxam.LSM(), jaxam.IrregularGrid(), jaxam.Malliavin(2048)):
+            yield type(method).__name__, "", ours(method), 3
+
+
+def race(study):
+    """Error against time on the max-call. The truth is the middle of our narrowest interval."""
+    truths = study.pick({2: 13.9018, 3: 18.6904, 5: 26.152, 10: 38.36, 50: 69.905}, {5: 26.152})
+    plotted = [assets for assets in truths if assets != 3]
+    unit, panels, rows = peers.unit_q(study.quick), np.ravel(study.axes(len(plotted))), []
+    for assets, truth in truths.items():
+        lines = {}
+        for pricer, setting, run, seeds in _entrants(assets, study.quick):
+            if not pricer.startswith(("QuantLib", "NumPy", "StOpt")):
+                run(0)
+            values, seconds = np.array([clocked(functools.partial(run, s)) for s in range(seeds)]).T
+            error, cost = np.sqrt(np.mean((values - truth) ** 2)), np.median(seconds) / unit
+            rows.append(
+                [
+                    assets,
+                    pricer,
+                    setting,
+                    seeds,
+                    f"{error:.3f}",
+                    f"{error / truth:.2%}",
+                    f"{cost:.3f}",
+                ]
+            )
+            lines.setdefault(pricer, []).append((cost, 100 * error / truth))
+        if assets in plotted:
+            _draw_race(panels[plotted.index(assets)], assets, lines)
+    study.table("race", ["assets", "pricer", "setting", "seeds", "RMS error", "share", "Q"], rows)
+    study.save("race", panels)
+
+
+def _draw_race(axes, assets, lines):
+    names = [
+        "PrimalDual",
+        "NumPy LSM",
+        "StOpt",
+        "QuantLib Monte Carlo",
+        "QuantLib finite differences",
+    ]
+    names += ["Lattice", "SSAP", "LSM", "IrregularGrid", "Malliavin"]
+    for pricer, points in lines.items():
+        number = names.index(pricer)
+        marker = "s" if 0 < number < 5 else "o"
+        axes.loglog(*zip(*points, strict=True), f"C{number}{marker}-", label=pricer)
+    axes.axhline(0.2, color="grey", linewidth=0.8, linestyle="--")
+    axes.set(title=f"Max-call on {assets} assets", xlabel="Warm time, Q", ylabel="RMS error, %")
+    axes.legend(fontsize="x-small")
+
+
+if __name__ == "__main__":
+    main(__doc__, default, ssap, others, neural, race)

@@ -1,0 +1,90 @@
+"""Whole books through the command line, from a cold cache. Unix only."""
+
+import csv
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import cases
+import numpy as np
+import peers
+from study import clocked, main
+
+
+def _run(book, cache, *flags):
+    """The output rows, the seconds, and the peak memory in GB."""
+    out = Path(cache) / "out.csv"
+    command = [sys.executable, "-m", "jaxam", "price", str(book), "--out", str(out), *flags]
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+
+    def wait():
+        child = subprocess.Popen(
+            command, env=environment | {"XDG_CACHE_HOME": cache}, stdout=subprocess.DEVNULL
+        )
+        return os.wait4(child.pid, 0)
+
+    (_, failed, usage), seconds = clocked(wait)
+    assert not failed, "some rows were refused"
+    with out.open() as file:
+        return list(csv.DictReader(file)), seconds, usage.ru_maxrss / 1e6
+
+
+def _mixed_book(path, trades, most_assets):
+    random = np.random.default_rng(3)
+    with path.open("w") as file:
+        print("type,on,strike,maturity,dates,spot,vol,dividend,corr,rate", file=file)
+        for _ in range(trades):
+            assets = int(random.integers(1, most_assets + 1))
+            on = random.choice(["max", "min", "mean", "geomean", "ratio"][: 4 + (assets == 2)])
+            model, option = cases.random_contract(random, assets, str(on))
+            kind, exercise = type(option.payoff).__name__, option.exercise
+            numbers = (option.payoff.strike, exercise.maturity, exercise.dates, model.spot)
+            numbers += (model.vol, model.dividend, model.corr, model.rate)
+            cells = [" ".join(f"{x:.9g}" for x in np.ravel(array)) for array in numbers]
+            print(kind, on, *cells, sep=",", file=file)
+
+
+def mixed(study):
+    """Random Bermudans on 1 to 10 assets: calls, puts and digitals on every level."""
+    rows, unit = [], peers.unit_q(study.quick)
+    for trades in study.pick((1000,), (3,)):
+        with tempfile.TemporaryDirectory() as cache:
+            _mixed_book(book := Path(cache) / "book.csv", trades, study.pick(10, 1))
+            priced, seconds, memory = _run(book, cache)
+        widths = [
+            (float(r["upper"]) - float(r["lower"])) / max(float(r["value"]), 1e-9) for r in priced
+        ]
+        reached = sum(row["status"] == "ok" for row in priced)
+        rows.append(
+            [trades, f"{seconds / unit:.3g}", f"{memory:.1f}", f"{np.median(widths):.2%}", reached]
+        )
+    study.table("book_mixed", ["trades", "Q", "GB", "median width", "status ok"], rows)
+
+
+def commands(study):
+    """The example book twice, and Barraquand and Martineau's tables by SSAP."""
+    unit, rows = peers.unit_q(study.quick), []
+    example = Path(cases.jaxam.__file__).parent / "book" / "examples" / "book.csv"
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("first run", "second run"):
+            rows.append([f"example book, {label}", f"{_run(example, cache)[1] / unit:.2g}", ""])
+    with tempfile.TemporaryDirectory() as cache:
+        priced, seconds, _ = _run(
+            cases.DATA / "barraquand_martineau.csv", cache, "--method", "ssap"
+        )
+    known = [(float(r["value"]), float(r["reference"])) for r in priced if r["reference"]]
+    close = sum(abs(value - truth) <= max(0.02, 0.01 * truth) for value, truth in known)
+    rows.append(
+        [
+            "198 contracts by SSAP",
+            f"{seconds / unit:.2g}",
+            f"{close} of {len(known)} within 1% or 0.02",
+        ]
+    )
+    study.table("book_commands", ["command", "Q", "result"], rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, mixed, commands)

@@ -1,0 +1,105 @@
+"""Contracts with known values. `data/README.md` gives the sources."""
+
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+
+import jaxam
+
+DATA = Path(__file__).parent / "data"
+PAYOFFS = {"call": jaxam.Call, "put": jaxam.Put, "digital": jaxam.Digital}
+
+
+def greek_cases():
+    """(model, option, expected) by name, for nine Bermudans on 1 to 100 assets."""
+    cases = {}
+    for case in json.loads((DATA / "greeks.json").read_text()):
+        model = jaxam.BlackScholes(*(case[n] for n in ("spot", "vol", "rate", "dividend", "corr")))
+        payoff = PAYOFFS[case["type"]](case["strike"], case["on"], case.get("weights"))
+        option = jaxam.Option(payoff, jaxam.Bermudan(case["maturity"], case["dates"]))
+        cases[case["id"]] = (model, option, case["expected"])
+    return cases
+
+
+def entry(greeks, name):
+    """The entry that `greeks.json` calls `name`, such as delta_last or gamma_01."""
+    field, _, where = name.partition("_")
+    index = {"": (), "first": 0, "last": -1, "00": (0, 0), "01": (0, 1)}[where]
+    return float(np.asarray(getattr(greeks, field))[index])
+
+
+def size_of(expected, name):
+    """The largest reference entry of the Greek that `name` belongs to."""
+    return max(abs(v) for other, v in expected.items() if other.split("_")[0] == name.split("_")[0])
+
+
+def max_call(assets, spot=100.0, vols="equal"):
+    """Becker, Cheridito and Jentzen's call on the maximum."""
+    if vols == "equal":
+        vol = 0.2
+    elif assets <= 5:
+        vol = np.linspace(0.08, 0.4, assets)
+    else:
+        vol = 0.1 + np.arange(1, assets + 1) / (2 * assets)
+    model = jaxam.BlackScholes([spot] * assets, vol, 0.05, 0.1)
+    return model, jaxam.Option(jaxam.Call(100.0, on="max"), jaxam.Bermudan(3.0, dates=9))
+
+
+def published_max_calls():
+    """(low, high) by (assets, spot, vols)."""
+    with (DATA / "max_call.csv").open() as file:
+        return {
+            (int(r["assets"]), float(r["spot"]), r["vols"]): (
+                float(r["ci_low"]),
+                float(r["ci_high"]),
+            )
+            for r in csv.DictReader(file)
+        }
+
+
+def min_put(assets, exercise):
+    """Caramellino and Zanette's put on the minimum."""
+    model = jaxam.BlackScholes([100.0] * assets, 0.2, 0.05)
+    return model, jaxam.Option(jaxam.Put(100.0, on="min"), exercise)
+
+
+def relative_digital(exercise):
+    """Caramellino and Zanette's digital."""
+    model = jaxam.BlackScholes([100.0, 110.0], 0.2, 0.05)
+    return model, jaxam.Option(jaxam.Digital(1.0, on="ratio"), exercise)
+
+
+def five_asset_put(on, exercise):
+    """Berridge and Schumacher's puts."""
+    model = jaxam.BlackScholes([40.0] * 5, 0.2, 0.06, corr=0.25)
+    return model, jaxam.Option(jaxam.Put(40.0, on=on), exercise)
+
+
+def as_one_asset(model):
+    """The geometric mean of a flat Black-Scholes market is itself one lognormal asset."""
+    corr = np.where(np.eye(model.assets, dtype=bool), 1.0, model.corr)
+    variance = model.vol @ corr @ model.vol / model.assets**2
+    dividend = np.mean(model.dividend + model.vol**2 / 2) - variance / 2
+    return jaxam.BlackScholes(
+        np.exp(np.log(model.spot).mean()), variance**0.5, model.rate, dividend
+    )
+
+
+def random_contract(random, assets, on):
+    """A Bermudan with up to 12 dates, of any kind, within about 15% of the money."""
+    loadings = random.normal(size=(assets, assets + 1)) + random.uniform(0, 1.5)
+    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
+    spot = random.uniform(85, 115, assets)
+    model = jaxam.BlackScholes(
+        spot,
+        random.uniform(0.1, 0.5, assets),
+        random.uniform(0, 0.08),
+        random.uniform(0, 0.08, assets),
+        loadings @ loadings.T,
+    )
+    level = {"max": spot.max(), "min": spot.min(), "ratio": spot[0] / spot[-1]}.get(on, spot.mean())
+    payoff = PAYOFFS[random.choice(list(PAYOFFS))](level * random.uniform(0.85, 1.15), on)
+    exercise = jaxam.Bermudan(random.uniform(0.1, 3), int(random.integers(1, 13)))
+    return model, jaxam.Option(payoff, exercise)

@@ -1,0 +1,121 @@
+"""Other pricers: QuantLib, StOpt, and Longstaff-Schwartz in plain NumPy."""
+
+import functools
+import itertools
+
+import numpy as np
+import QuantLib as ql
+from cases import max_call
+from study import clocked
+
+TODAY = ql.Date(1, 1, 2027)
+DAYS = ql.Actual365Fixed()
+
+
+def after(years):
+    return TODAY + round(365 * float(years))
+
+
+def flat(rate):
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, float(rate), DAYS))
+
+
+def quote(value):
+    return ql.QuoteHandle(ql.SimpleQuote(float(value)))
+
+
+def process(spot, vol, rate, dividend=0.0):
+    ql.Settings.instance().evaluationDate = TODAY
+    vols = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS))
+    return ql.BlackScholesMertonProcess(quote(spot), flat(dividend), flat(rate), vols)
+
+
+def american(kind, strike, maturity):
+    payoff = ql.PlainVanillaPayoff({"call": ql.Option.Call, "put": ql.Option.Put}[kind], strike)
+    return ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, after(maturity)))
+
+
+def american_price(kind, spot, strike, maturity, vol, rate, dividend=0.0):
+    option = american(kind, strike, maturity)
+    option.setPricingEngine(ql.QdFpAmericanEngine(process(spot, vol, rate, dividend)))
+    return option.NPV()
+
+
+def _max_call(assets, exercise):
+    processes = [process(100.0, 0.2, 0.05, 0.1) for _ in range(assets)]
+    payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0))
+    return processes, np.eye(assets).tolist(), ql.BasketOption(payoff, exercise)
+
+
+def quantlib_monte_carlo(assets, seed, pairs=50_000, calibration=10_000, order=2):
+    processes, corr, option = _max_call(assets, ql.AmericanExercise(TODAY, after(3)))
+    engine = ql.MCAmericanBasketEngine(
+        ql.StochasticProcessArray(processes, corr),
+        "pseudorandom",
+        timeSteps=9,
+        antitheticVariate=True,
+        requiredSamples=pairs,
+        nCalibrationSamples=calibration,
+        polynomOrder=order,
+        seed=seed + 1,
+    )
+    option.setPricingEngine(engine)
+    return option.NPV()
+
+
+def quantlib_finite_differences(assets, points):
+    dates = ql.BermudanExercise([after(n / 3) for n in range(1, 10)])
+    processes, corr, option = _max_call(assets, dates)
+    option.setPricingEngine(
+        ql.FdndimBlackScholesVanillaEngine(processes, ql.Matrix(corr), points, 36)
+    )
+    return option.NPV()
+
+
+@functools.cache
+def unit_q(quick=False):
+    """The seconds of QuantLib's standard run on the 5-asset max-call. Quick runs estimate it."""
+    shrink = 50 if quick else 1
+    run = functools.partial(quantlib_monte_carlo, 5, 0, 50_000 // shrink, 10_000 // shrink)
+    seconds = shrink * min(clocked(run)[1] for _ in range(2))
+    print(f"Q = {seconds:.2f} s", flush=True)
+    return seconds
+
+
+def _longstaff_schwartz(assets, seed, paths, leaders, regress):
+    """In sample, on the sorted largest spots: the best basis that we know for these peers."""
+    model, random = max_call(assets)[0], np.random.default_rng(seed)
+    vol, drift = model.vol[0], model.rate - model.dividend[0] - model.vol[0] ** 2 / 2
+    logs, tops = np.zeros((paths, assets), np.float32), []
+    for _ in range(9):
+        half = random.standard_normal((paths // 2, assets), np.float32)
+        logs += np.float32(drift / 3) + np.float32(vol / 3**0.5) * np.concatenate([half, -half])
+        tops.append(np.exp(np.sort(logs, axis=1)[:, ::-1][:, :leaders].T.astype(float)))
+    earned = np.maximum(tops[-1][0] - 1, 0)
+    for top in tops[-2::-1]:
+        earned *= np.exp(-model.rate / 3)
+        money = np.flatnonzero(top[0] > 1)
+        cash = top[0, money] - 1
+        stops = cash >= regress(np.ascontiguousarray(top[:, money]), earned[money])
+        earned[money[stops]] = cash[stops]
+    return 100 * np.exp(-model.rate / 3) * earned.mean()
+
+
+def numpy_lsm(assets, seed, paths, leaders=3, degree=3):
+    def regress(top, earned):
+        factors = [*(top - top.mean(1, keepdims=True)), np.ones(len(earned))]
+        picks = itertools.combinations_with_replacement(factors, degree)
+        basis = np.stack([functools.reduce(np.multiply, pick) for pick in picks])
+        return np.linalg.lstsq(basis @ basis.T, basis @ earned, rcond=None)[0] @ basis
+
+    return _longstaff_schwartz(assets, seed, paths, leaders, regress)
+
+
+def stopt(assets, seed, paths, leaders=3, cells=4):
+    from pystopt.regression import LocalLinearRegression
+
+    def regress(top, earned):
+        mesh = np.full(len(top), cells, np.int32)
+        return np.ravel(LocalLinearRegression(False, top, mesh).getAllSimulations(earned))
+
+    return _longstaff_schwartz(assets, seed, paths, leaders, regress)

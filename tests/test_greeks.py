@@ -1,0 +1,86 @@
+import dataclasses
+
+import cases
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import PUT, QUICK, market, near
+
+import jaxam as jx
+
+MODEL, OPTION, EXPECTED = cases.greek_cases()["mean-put-2"]
+DIGITAL = cases.relative_digital(jx.Bermudan(1.0, 10))
+
+
+@pytest.mark.parametrize("estimator", ["auto", "malliavin", "bump"])
+def test_every_greek_by_every_estimator(estimator):
+    found = jx.greeks(MODEL, OPTION, QUICK, estimator=estimator)
+    for name, truth in EXPECTED.items():
+        error = cases.entry(found.stderr, name)
+        assert near(cases.entry(found, name), truth, error, bias=0.01), name
+        assert error < (0.03 if estimator == "auto" else 0.2) * abs(truth), name
+    assert found.estimators["delta"] == estimator.replace("auto", "autodiff")
+    assert found.corr[0, 1] == found.corr[1, 0] and found.corr[0, 0] == 0
+
+
+def test_grad_of_price_is_the_greeks():
+    slopes = jax.grad(lambda model: jx.price(model, OPTION, QUICK).value)(MODEL)
+    found = jx.greeks(MODEL, OPTION, QUICK)
+    np.testing.assert_allclose(slopes.spot, found.delta, rtol=1e-3)
+    np.testing.assert_allclose(slopes.vol, found.vega, rtol=1e-3)
+    np.testing.assert_allclose(slopes.corr, found.corr[0, 1], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("model", "maturity", "delta"),
+    [
+        (market([90.0, 100.0]), 0.0, -0.5),
+        (market([90.0, 100.0], vol=0.0), 1.0, -0.5),
+        (market([100.0, 100.0], corr=1.0), 1.0, None),
+    ],
+)
+def test_degenerate_markets_give_finite_greeks(model, maturity, delta):
+    option = jx.Option(OPTION.payoff, jx.Bermudan(maturity, 12))
+    slopes = jax.grad(lambda m: jx.price(m, option, QUICK).value)(model)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes))
+    if delta is None:  # half the delta of the one asset that the two amount to
+        delta = jax.grad(lambda s: jx.price(market(s), option, jx.Lattice()).value)(100.0) / 2
+    np.testing.assert_allclose(slopes.spot, delta, rtol=0.015)
+
+
+def test_where_exercise_today_wins_the_greeks_are_the_payoffs():
+    option = jx.Option(jx.Put(40.0, "geomean"), jx.Bermudan(1.0, 2, exercise_now=True))
+    found = jx.greeks(
+        market([16.0, 25.0]), option, jx.Lattice(25), which=["delta", "vega", "theta"]
+    )
+    np.testing.assert_allclose([found.value, *found.delta], [20, -0.625, -0.4], rtol=1e-5)
+    assert not found.vega.any() and found.theta == 0 and found.rho is None
+
+
+def test_digital_deltas_come_from_weights_and_are_never_silently_zero():
+    lattice = jx.Lattice(400)
+    found = jx.greeks(*DIGITAL, lattice, which="delta")
+    np.testing.assert_allclose(found.delta, [0.02385, -0.02168], rtol=0.02)
+    assert found.estimators == {"delta": "malliavin"}
+
+    own = jx.Option(jx.Payoff(lambda s: jnp.where(s[0] >= s[1], 1.0, 0.0)), DIGITAL[1].exercise)
+    slopes = jax.grad(lambda model: jx.price(model, own, lattice).value)(DIGITAL[0])
+    np.testing.assert_allclose(slopes.spot, [0.02385, -0.02168], rtol=0.02)
+    with pytest.raises(jx.InputError, match="strike"):
+        jax.grad(lambda option: jx.price(DIGITAL[0], option, lattice).value)(DIGITAL[1])
+
+
+def test_cross_check_passes_sound_deltas_and_fails_a_wrong_one():
+    # Declaring a jump continuous makes the pathwise delta miss it.
+    def capped(spots):
+        return jnp.where(spots[0] > 30, jnp.maximum(40 - spots[0], 0), 0.0)
+
+    exercise, lattice = jx.Bermudan(1.0, 2), jx.Lattice(2500)
+    sound = jx.cross_check(market(), jx.Option(PUT.payoff, exercise), lattice)
+    assert sound.agree and set(sound.delta) == {"autodiff", "malliavin", "bump"}
+    wrong = jx.cross_check(market(), jx.Option(jx.Payoff(capped, True), exercise), lattice)
+    assert not wrong.agree and "DISAGREE" in str(wrong)
+    assert dataclasses.replace(
+        wrong, delta={n: wrong.delta[n] for n in ("malliavin", "bump")}
+    ).agree

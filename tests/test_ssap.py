@@ -1,0 +1,101 @@
+import cases
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from study import keys
+from support import near
+
+import jaxam as jx
+
+SMALL = jx.SSAP(paths=16_384, buckets=50)
+MAX_CALL = cases.max_call(5)
+
+
+@pytest.mark.parametrize("sampling", ["sobol", "resampled"])
+def test_stderr_matches_the_spread_over_seeds(sampling):
+    method = jx.SSAP(16_384, 50, sampling=sampling, soft=sampling == "sobol")
+    results = [jx.price(*MAX_CALL, method, key=key) for key in keys(30)]
+    values, errors = np.array([(result.value, result.stderr) for result in results]).T
+    assert 1 / 1.5 < values.std(ddof=1) / errors.mean() < 1.5
+    # The method's known bias: the true price is 26.16.
+    assert values.mean() == pytest.approx(25.52, abs=0.1)
+    assert jx.price(*MAX_CALL, method, key=keys(1)[0]).value == values[0]
+
+
+def test_a_second_stratum_removes_most_of_the_bias():
+    def top_two(spots):
+        return jnp.log(jax.lax.top_k(spots, 2)[0])
+
+    assert 25.9 < jx.price(*MAX_CALL, jx.SSAP(32_768, 144, stratify=top_two)).value < 26.3
+
+
+def test_gradient_matches_the_references_and_its_own_differences_in_float64():
+    model, option, expected = cases.greek_cases()["geo-put-5"]
+    with jax.enable_x64():
+        value = jax.jit(jax.value_and_grad(lambda both: jx.price(*both, SMALL).value))
+        inputs = (model, option)
+        found, slopes = value(inputs)
+        assert found.dtype == jnp.float64
+        np.testing.assert_allclose(slopes[0].spot, expected["delta_first"], rtol=0.03)
+        assert slopes[0].rate == pytest.approx(expected["rho"], rel=0.03)
+        assert slopes[0].corr == pytest.approx(10 * expected["corr_01"], rel=0.03)
+
+        leaves, tree = jax.tree.flatten(inputs)
+        assert len(leaves) == 7  # spots, vols, rate, dividends, correlation, strike, maturity
+        for number, slope in enumerate(jax.tree.leaves(slopes)):
+            up, down = (
+                value(tree.unflatten([x + h * (n == number) for n, x in enumerate(leaves)]))[0]
+                for h in (1e-5, -1e-5)
+            )
+            assert slope.sum() == pytest.approx((up - down) / 2e-5, rel=2e-3)
+
+
+def test_jit_vmap_and_grad_compose_and_new_numbers_trace_nothing():
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def deltas(spots, option, key):
+        def one(spot):
+            return jx.price(jx.BlackScholes(spot, 0.2, 0.06), option, SMALL, key=key).value
+
+        return jax.vmap(jax.value_and_grad(one))(spots)
+
+    first = deltas(
+        jnp.array([36.0, 40.0]), jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 50)), keys(1)[0]
+    )
+    np.testing.assert_allclose(first[0], [4.478, 2.314], rtol=0.01)
+    assert first[1][0] == pytest.approx(-0.695878, rel=0.03)
+    second = deltas(jnp.array([72.0, 3.0]), jx.Option(jx.Put(80), jx.Bermudan(1, 50)), keys(2)[1])
+    assert second[0][0] == pytest.approx(2 * 4.478, rel=0.01)
+
+
+def test_price_itself_traces_once_per_shape():
+    calls = []
+    payoff = jx.Payoff(jax.tree_util.Partial(lambda k, s: calls.append(s.shape) or k - s[0], 40.0))
+
+    def traces(spot, maturity):
+        calls.clear()
+        jx.price(
+            jx.BlackScholes(spot, 0.2, 0.06),
+            jx.Option(payoff, jx.European(maturity)),
+            jx.Lattice(25),
+        )
+        return len(calls)
+
+    # What is left the second time is the check of the function itself.
+    assert traces(36.0, 1.0) > traces(41, 2) == traces(39.0, 0.5)
+
+
+def test_bm_m_deltas():
+    found = jx.greeks(
+        *cases.min_put(2, jx.Bermudan(1.0, 10)), SMALL, estimator="malliavin", which="delta"
+    )
+    np.testing.assert_allclose(found.delta, -0.295, rtol=0.02)
+
+
+def test_lsm_is_a_low_estimate_with_an_honest_error():
+    results = [jx.price(*MAX_CALL, jx.LSM(16_384), key=key) for key in keys(20)]
+    values, errors = np.array([(result.value, result.stderr) for result in results]).T
+    assert 1 / 1.5 < values.std(ddof=1) / errors.mean() < 1.5
+    assert values.mean() < 26.16 and near(values.mean(), 26.16, 0.0, bias=0.015)
