@@ -1,7 +1,6 @@
 """The default method against values from elsewhere."""
 
 import cases
-import jax
 import numpy as np
 from study import interval, keys, main
 
@@ -53,10 +52,10 @@ def coverage(study):
         cases.random_contract(random, *kinds[n % study.pick(len(kinds), 1)])
         for n in range(study.pick(204, 3))
     ]
-    truths = [_reference(*contract) for contract in contracts]
+    truths = [cases.lattice_value(*contract, study.pick(None, 400)) for contract in contracts]
     methods = {"default": jaxam.PrimalDual(), "quick": jaxam.PrimalDual(quick=True)}
     for label in study.pick(methods, ["quick"]):
-        # A book pads its trades to a few shapes; pairs keep two devices busy.
+        # Through a book, which pads its trades to a few shapes.
         results = [
             trade.result
             for seed in range(len(contracts))
@@ -66,14 +65,6 @@ def coverage(study):
         width = np.median([(r.upper - r.lower) / r.value for r in results])
         rows.append([label, f"{held} of {len(results)}", f"{width:.2%}"])
     study.table("coverage", ["setting", "intervals that hold the price", "median width"], rows)
-
-
-def _reference(model, option):
-    if option.payoff.on == "geomean":
-        model = cases.as_one_asset(model)
-    # Twelve dates in every case, so that few shapes compile: the first few are the contract's.
-    with jax.enable_x64():
-        return float(jaxam.price_book([(model, option)], jaxam.Lattice()).trades[0].result.value)
 
 
 def contracts(study):

@@ -49,7 +49,7 @@ def _mixed_book(path, trades, most_assets):
 def mixed(study):
     """Random Bermudans on 1 to 10 assets: calls, puts and digitals on every level."""
     rows, unit = [], peers.unit_q(study.quick)
-    for trades in study.pick((1000,), (3,)):
+    for trades in study.pick((100, 1000), (2,)):
         with tempfile.TemporaryDirectory() as cache:
             _mixed_book(book := Path(cache) / "book.csv", trades, study.pick(10, 1))
             priced, seconds, memory = _run(book, cache)
@@ -68,21 +68,16 @@ def commands(study):
     unit, rows = peers.unit_q(study.quick), []
     example = Path(cases.jaxam.__file__).parent / "book" / "examples" / "book.csv"
     with tempfile.TemporaryDirectory() as cache:
-        for label in ("first run", "second run"):
+        for label in study.pick(("first run", "second run"), ()):
             rows.append([f"example book, {label}", f"{_run(example, cache)[1] / unit:.2g}", ""])
     with tempfile.TemporaryDirectory() as cache:
-        priced, seconds, _ = _run(
-            cases.DATA / "barraquand_martineau.csv", cache, "--method", "ssap"
-        )
+        lines = (cases.DATA / "barraquand_martineau.csv").read_text().splitlines(keepends=True)
+        (book := Path(cache) / "book.csv").write_text("".join(lines[: study.pick(None, 3)]))
+        priced, seconds, _ = _run(book, cache, "--method", "ssap")
     known = [(float(r["value"]), float(r["reference"])) for r in priced if r["reference"]]
     close = sum(abs(value - truth) <= max(0.02, 0.01 * truth) for value, truth in known)
-    rows.append(
-        [
-            "198 contracts by SSAP",
-            f"{seconds / unit:.2g}",
-            f"{close} of {len(known)} within 1% or 0.02",
-        ]
-    )
+    outcome = f"{close} of {len(known)} within 1% or 0.02"
+    rows.append([f"{len(priced)} contracts by SSAP", f"{seconds / unit:.2g}", outcome])
     study.table("book_commands", ["command", "Q", "result"], rows)
 
 

@@ -5,8 +5,10 @@ import json
 from pathlib import Path
 
 import numpy as np
+from jax.tree_util import Partial
 
 import jaxam
+from jaxam.book.shapes import common_form
 
 DATA = Path(__file__).parent / "data"
 PAYOFFS = {"call": jaxam.Call, "put": jaxam.Put, "digital": jaxam.Digital}
@@ -103,3 +105,18 @@ def random_contract(random, assets, on):
     payoff = PAYOFFS[random.choice(list(PAYOFFS))](level * random.uniform(0.85, 1.15), on)
     exercise = jaxam.Bermudan(random.uniform(0.1, 3), int(random.integers(1, 13)))
     return model, jaxam.Option(payoff, exercise)
+
+
+def lattice_value(model, option, steps=None):
+    """The price of a `random_contract`, in a form that compiles once for all its kinds."""
+    if option.payoff.on == "geomean":
+        model = as_one_asset(model)
+    padded = common_form(model, option, jaxam.PrimalDual(), greeks=False)
+    payoff = jaxam.Payoff(Partial(_cash, padded.payoff), continuous=not option.payoff.digital)
+    return float(
+        jaxam.price(model, jaxam.Option(payoff, padded.exercise), jaxam.Lattice(steps)).value
+    )
+
+
+def _cash(payoff, spots):
+    return payoff.cash(spots, None)

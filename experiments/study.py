@@ -26,7 +26,7 @@ class Study:
         lines = [header, ["---"] * len(header), *rows]
         text = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
         print(f"\n{name}\n\n{text}", flush=True)
-        (self.folder / f"{name}.md").write_text(text + "\n")
+        (self.folder / f"{name}.md").write_text(text + "\n", "utf-8")
 
     def axes(self, panels=1):
         from matplotlib.figure import Figure

@@ -9,9 +9,11 @@ from hypothesis import settings
 ROOT = Path(__file__).parent.parent
 sys.path.insert(0, str(ROOT / "experiments"))
 
-# Compiling is most of the suite's time, and this halves it. Other versions may not know the flag.
-if jax.__version__.startswith("0.10."):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+# Compiling is most of the suite's time, and these cut it to a third. Other versions of XLA may not
+# know the second flag, and would abort.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
+    " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
+)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)

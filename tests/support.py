@@ -1,5 +1,8 @@
 """Contracts and settings that several test files share, so that they share compilations too."""
 
+import numpy as np
+import pytest
+
 import jaxam
 
 QUICK = jaxam.PrimalDual(quick=True)
@@ -19,3 +22,8 @@ def holds(result, truth, rounding=0.0):
 
 def near(value, truth, stderr, bias=0.0):
     return abs(value - truth) <= 4 * stderr + bias * abs(truth)
+
+
+def approx(expected, **tolerance):
+    """`pytest.approx`, which does not take JAX arrays as the expected value."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerance)

@@ -1,4 +1,3 @@
-import dataclasses
 
 import cases
 import jax
@@ -81,6 +80,4 @@ def test_cross_check_passes_sound_deltas_and_fails_a_wrong_one():
     assert sound.agree and set(sound.delta) == {"autodiff", "malliavin", "bump"}
     wrong = jx.cross_check(market(), jx.Option(jx.Payoff(capped, True), exercise), lattice)
     assert not wrong.agree and "DISAGREE" in str(wrong)
-    assert dataclasses.replace(
-        wrong, delta={n: wrong.delta[n] for n in ("malliavin", "bump")}
-    ).agree
+    assert wrong.delta["autodiff"][0] < wrong.delta["malliavin"][0] - 0.1

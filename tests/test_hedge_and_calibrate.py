@@ -1,7 +1,7 @@
 import numpy as np
 import peers
 import pytest
-from support import PUT, market
+from support import PUT, approx, market
 
 import jaxam as jx
 
@@ -12,11 +12,11 @@ def policy():
 
 
 def test_policy_answers_at_any_time(policy):
-    assert policy.continuation(0.0, [36.0]) == pytest.approx(4.4778, abs=0.02)
-    assert policy.hedge(0.0, [36.0])[0] == pytest.approx(-0.695878, rel=0.01)
+    assert policy.continuation(0.0, [36.0]) == approx(4.4778, abs=0.02)
+    assert policy.hedge(0.0, [36.0])[0] == approx(-0.695878, rel=0.01)
     remaining = jx.Option(PUT.payoff, jx.Bermudan(0.5, 25))
     later = jx.price(market(38.0), remaining, jx.Lattice(400)).value
-    assert policy.continuation(0.5, 38.0) == pytest.approx(later, rel=2e-3)
+    assert policy.continuation(0.5, 38.0) == approx(later, rel=2e-3)
     assert policy.exercise(0.5, [[30.0], [39.0]]).tolist() == [True, False]
     assert not policy.exercise(0.51, [30.0])
     with pytest.raises(jx.InputError, match="years from 0 to 1"):
@@ -25,7 +25,7 @@ def test_policy_answers_at_any_time(policy):
 
 def test_hedging_error_falls_like_the_root_of_the_step(policy):
     coarse, fine = (jx.hedge(policy, steps=steps, paths=1024) for steps in (12, 48))
-    assert coarse.pnl.std() / fine.pnl.std() == pytest.approx(2, rel=0.2)
+    assert coarse.pnl.std() / fine.pnl.std() == approx(2, rel=0.2)
     assert abs(fine.pnl.mean()) < 4 * fine.pnl.std() / 32
     assert 4.4778 < fine.cost < coarse.cost
     costly = jx.hedge(policy, steps=48, paths=1024, costs=0.001)

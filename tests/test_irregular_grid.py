@@ -1,9 +1,8 @@
 import cases
 import jax
 import numpy as np
-import pytest
 from scipy.stats import multivariate_normal
-from support import market, near
+from support import approx, market, near
 
 import jaxam as jx
 from jaxam.core import status
@@ -41,7 +40,7 @@ def test_one_root_serves_any_covariance_and_a_european_is_the_weighted_integral(
             )
             spots = model.spot * np.exp(0.06 - vols**2 / 2 + moves.T)
             integrals.append(np.exp(-0.06) * matrix[0] @ np.maximum(40 - spots.mean(1), 0))
-        assert ours == pytest.approx(np.mean(integrals), rel=1e-9)
+        assert ours == approx(np.mean(integrals), rel=1e-9)
 
 
 def test_geometric_put_and_its_autodiff_delta():
@@ -56,11 +55,11 @@ def test_crank_nicolson_american_and_its_implicit_derivative():
     model, option = cases.five_asset_put("geomean", jx.American(1.0, steps=12))
     run = jax.jit(jax.value_and_grad(lambda m: jx.price(m, option, SMALL).value))
     value, slopes = run(model)
-    assert value == pytest.approx(1.3626, rel=0.03)
+    assert value == approx(1.3626, rel=0.03)
     up, down = (
         run(jx.BlackScholes(model.spot, 0.2 + h, 0.06, corr=0.25))[0] for h in (2e-3, -2e-3)
     )
-    assert slopes.vol.sum() == pytest.approx((up - down) / 4e-3, rel=5e-3)
+    assert slopes.vol.sum() == approx((up - down) / 4e-3, rel=5e-3)
 
 
 def test_a_solver_that_stops_short_says_so(monkeypatch):
@@ -74,7 +73,7 @@ def test_uneven_dates_a_vol_curve_and_the_policy():
     model = market([38.0, 42.0], jx.Curve([0.5, 1.0], [0.3, 0.15]), corr=0.3)
     option = jx.Option(jx.Put(40.0, "min"), jx.Bermudan(times=[0.2, 0.5, 1.0]))
     ours, truth = (jx.fit(model, option, method) for method in (SMALL, jx.Lattice(400)))
-    assert ours.price.value == pytest.approx(truth.price.value, rel=0.005)
+    assert ours.price.value == approx(truth.price.value, rel=0.005)
     states = np.array([[28.0, 45.0], [41.0, 44.0], [39.0, 36.0]])
     assert (
         ours.exercise(0.5, states[:2]).tolist()

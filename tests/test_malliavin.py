@@ -2,7 +2,7 @@ import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
+from support import approx
 
 import jaxam as jx
 from jaxam.methods.malliavin import conditional_mean
@@ -31,7 +31,7 @@ def test_theorems_2_and_3_against_a_closed_form():
 
 def test_put_on_the_minimum():
     found = jx.greeks(*cases.min_put(2, TEN), jx.Malliavin(2048), which="delta")
-    assert found.value == pytest.approx(10.165, rel=0.005)
+    assert found.value == approx(10.165, rel=0.005)
     np.testing.assert_allclose(found.delta, -0.294, rtol=0.02)
     assert found.estimators == {"delta": "malliavin"}
 
@@ -41,5 +41,5 @@ def test_correlated_assets_against_the_lattice():
     option = cases.min_put(2, TEN)[1]
     found = jx.greeks(model, option, jx.Malliavin(2048), which="delta")
     truth = jx.greeks(model, option, jx.Lattice(400), which="delta")
-    assert found.value == pytest.approx(truth.value, rel=0.005)
+    assert found.value == approx(truth.value, rel=0.005)
     np.testing.assert_allclose(found.delta, truth.delta, atol=0.008)

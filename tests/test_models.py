@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-import pytest
 import QuantLib as ql
-from support import QUICK, holds, market, near
+from support import QUICK, approx, holds, market, near
 
 import jaxam as jx
 
@@ -34,15 +33,12 @@ def test_heston_without_the_feller_condition_and_without_vol_of_vol():
     )
     truth, delta = quantlib(ql.FdHestonVanillaEngine(ql.HestonModel(process), 100, 300, 100))
     model = jx.Heston(100.0, v0, kappa, theta, xi, rho, 0.05, steps=30)
-    found = jx.greeks(model, PUT, QUICK, which="delta")
-    assert (
-        near(found.value, truth, found.stderr.value, 0.005) and found.stderr.value < 0.003 * truth
-    )
-    assert near(found.delta[0], delta, found.stderr.delta[0], 0.02)
-    assert holds(
-        jx.price(jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, rho, 0.05, steps=30), PUT, QUICK),
-        flat_put()[0],
-    )
+    method = jx.PrimalDual(0.01 * truth, quick=True)
+    found = jx.greeks(model, PUT, method, which="delta")
+    assert found.value == approx(truth, rel=0.005) and found.status == "ok"
+    assert found.delta[0] == approx(delta, rel=0.02)
+    still = jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, rho, 0.05, steps=30)
+    assert holds(jx.price(still, PUT, method), flat_put()[0])
 
 
 def skew(time, spots, params):
@@ -68,8 +64,8 @@ def test_local_volatility_and_its_lognormal_case():
         value, slopes = run(
             jx.Diffusion(100.0, skew, 0.05, params={"level": 0.2, "slope": slope}, steps=40)
         )
-        assert value == pytest.approx(truth, rel=0.005)
-        assert slopes.spot[0] == pytest.approx(delta, rel=0.02)
+        assert value == approx(truth, rel=0.005)
+        assert slopes.spot[0] == approx(delta, rel=0.02)
         assert slopes.params["level"] > 30
 
 
@@ -90,12 +86,10 @@ def test_sloping_curves_and_bucketed_greeks():
         return run(jx.BlackScholes(100.0, jx.Curve([0.4, 2], vol), jx.Curve([0.4, 2], rate)))
 
     value, slopes = curves([0.3, 0.15], [0.02, 0.09])
-    assert value == pytest.approx(truth, rel=5e-4) and slopes.spot[0] == pytest.approx(
-        delta, rel=0.01
-    )
+    assert value == approx(truth, rel=5e-4) and slopes.spot[0] == approx(delta, rel=0.01)
     up, down = (curves([0.3, 0.15 + h], [0.02, 0.09])[0] for h in (0.005, -0.005))
-    assert slopes.vol.values[1] == pytest.approx((up - down) / 0.01, rel=0.01)
-    assert curves([0.2, 0.2], [0.05, 0.05])[0] == pytest.approx(flat_put()[0], rel=2e-4)
+    assert slopes.vol.values[1] == approx((up - down) / 0.01, rel=0.01)
+    assert curves([0.2, 0.2], [0.05, 0.05])[0] == approx(flat_put()[0], rel=2e-4)
 
 
 def test_vols_that_change_apart_keep_their_true_covariance():
@@ -111,7 +105,7 @@ def test_vols_that_change_apart_keep_their_true_covariance():
 def test_an_american_call_is_exercised_just_before_a_cash_dividend():
     model = market(100.0, 0.25, 0.03, cash_dividends=[jx.CashDividend(0, 0.8, 5.0)])
     result = jx.price(model, jx.Option(jx.Call(90.0), jx.American(1.0, steps=8)), SSAP)
-    assert result.value == pytest.approx(15.999, rel=0.002)
+    assert near(result.value, 15.999, result.stderr) and result.stderr < 0.03
 
 
 def test_average_and_knock_out_against_plain_simulation():
@@ -134,7 +128,7 @@ def test_a_users_running_state_can_restate_the_built_in_average():
         jx.price(market(100.0), jx.Option(payoff, year), method).value
         for payoff in (own, jx.Average(jx.Call(100.0), dates=6))
     )
-    assert ours == pytest.approx(theirs, rel=1e-4) and 4 < ours < 8
+    assert ours == approx(theirs, rel=1e-4) and 4 < ours < 8
 
 
 def test_no_exercise_before_the_start():
@@ -143,4 +137,4 @@ def test_no_exercise_before_the_start():
         return jx.price(market(20.0), option, jx.Lattice(900)).value
 
     assert value(0.0) == 20
-    assert value(0.3) == pytest.approx(40 * np.exp(-0.018) - 20, rel=1e-4)
+    assert value(0.3) == approx(40 * np.exp(-0.018) - 20, rel=1e-4)

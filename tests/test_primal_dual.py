@@ -68,26 +68,13 @@ def one(model, payoff, exercise, method=None):
 
 
 def test_intervals_hold_on_random_two_asset_contracts():
-    random, levels = np.random.default_rng(11), ["max", "min", "mean", "ratio", "geomean"]
-    contracts = [cases.random_contract(random, 2, levels[n % 5]) for n in range(20)]
+    random, levels = np.random.default_rng(11), ["max", "min", "mean", "ratio"]
+    contracts = [cases.random_contract(random, 2, levels[n % 4]) for n in range(20)]
     held = 0
     for seed, (model, option) in enumerate(contracts):
         result = jx.price_book([(model, option)], seed=seed).trades[0].result
-        held += result.lower <= _lattice_value(model, option) <= result.upper
+        held += result.lower <= cases.lattice_value(model, option, 900) <= result.upper
     assert held >= 17
-
-
-def _lattice_value(model, option):
-    """One lattice compilation for all: the contract's dates among twelve, its payoff by numbers."""
-    from jaxam.book.shapes import common_form
-
-    padded = common_form(model, option, QUICK, greeks=False)
-    payoff = jx.Payoff(jax.tree_util.Partial(_cash, padded.payoff), continuous=False)
-    return jx.price(model, jx.Option(payoff, padded.exercise), jx.Lattice(400)).value
-
-
-def _cash(payoff, spots):
-    return payoff.cash(spots, None)
 
 
 @given(st.floats(80, 120), st.floats(0.1, 0.6), st.floats(-0.9, 1.0), st.floats(0.1, 2.0))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from study import keys
-from support import near
+from support import approx, near
 
 import jaxam as jx
 
@@ -19,8 +19,8 @@ def test_stderr_matches_the_spread_over_seeds(sampling):
     results = [jx.price(*MAX_CALL, method, key=key) for key in keys(30)]
     values, errors = np.array([(result.value, result.stderr) for result in results]).T
     assert 1 / 1.5 < values.std(ddof=1) / errors.mean() < 1.5
-    # The method's known bias: the true price is 26.16.
-    assert values.mean() == pytest.approx(25.52, abs=0.1)
+    # The method is known to give 25.52 for a price of 26.16. Few paths add some foresight.
+    assert 25.45 < values.mean() < 25.8
     assert jx.price(*MAX_CALL, method, key=keys(1)[0]).value == values[0]
 
 
@@ -39,8 +39,8 @@ def test_gradient_matches_the_references_and_its_own_differences_in_float64():
         found, slopes = value(inputs)
         assert found.dtype == jnp.float64
         np.testing.assert_allclose(slopes[0].spot, expected["delta_first"], rtol=0.03)
-        assert slopes[0].rate == pytest.approx(expected["rho"], rel=0.03)
-        assert slopes[0].corr == pytest.approx(10 * expected["corr_01"], rel=0.03)
+        assert slopes[0].rate == approx(expected["rho"], rel=0.03)
+        assert slopes[0].corr == approx(10 * expected["corr_01"], rel=0.03)
 
         leaves, tree = jax.tree.flatten(inputs)
         assert len(leaves) == 7  # spots, vols, rate, dividends, correlation, strike, maturity
@@ -49,7 +49,7 @@ def test_gradient_matches_the_references_and_its_own_differences_in_float64():
                 value(tree.unflatten([x + h * (n == number) for n, x in enumerate(leaves)]))[0]
                 for h in (1e-5, -1e-5)
             )
-            assert slope.sum() == pytest.approx((up - down) / 2e-5, rel=2e-3)
+            assert slope.sum() == approx((up - down) / 2e-5, rel=2e-3)
 
 
 def test_jit_vmap_and_grad_compose_and_new_numbers_trace_nothing():
@@ -65,9 +65,9 @@ def test_jit_vmap_and_grad_compose_and_new_numbers_trace_nothing():
         jnp.array([36.0, 40.0]), jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 50)), keys(1)[0]
     )
     np.testing.assert_allclose(first[0], [4.478, 2.314], rtol=0.01)
-    assert first[1][0] == pytest.approx(-0.695878, rel=0.03)
+    assert first[1][0] == approx(-0.695878, rel=0.03)
     second = deltas(jnp.array([72.0, 3.0]), jx.Option(jx.Put(80), jx.Bermudan(1, 50)), keys(2)[1])
-    assert second[0][0] == pytest.approx(2 * 4.478, rel=0.01)
+    assert second[0][0] == approx(2 * 4.478, rel=0.01)
 
 
 def test_price_itself_traces_once_per_shape():

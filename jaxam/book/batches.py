@@ -26,8 +26,6 @@ _TURNS = 4
 # The share of a device's memory that trades under `vmap` may fill, and a guess where it is unknown.
 _MEMORY_SHARE, _MEMORY_GUESS = 0.25, 2**31
 _MOST_WIDTH = 64
-# These halve compile time and use the widest vectors. An XLA without them compiles as usual.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +83,7 @@ def _lower(task: Task, key: Array, bounds: bool, team: Team, compiler: Any) -> t
     size = team.size * _TURNS * width
     block, count = _stack([task] * size), np.int32(0)
     lowered = _price_block.lower(block, count, method, key, task.plans, bounds, team, width)
-    return compiler.submit(_compile, lowered, device.platform), size, method
+    return compiler.submit(lowered.compile), size, method
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
@@ -123,15 +121,6 @@ def _price_block(
         return jax.tree.map(lambda x: team.gather(x, 1).reshape(-1, *x.shape[2:]), found)
 
     return team.run(share, block, count, method, key)
-
-
-def _compile(lowered: Any, platform: str) -> Any:
-    if platform == "cpu":
-        try:
-            return lowered.compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError:
-            pass
-    return lowered.compile()
 
 
 def _width(task: Task, device: Any) -> int:

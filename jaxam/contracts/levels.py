@@ -3,6 +3,7 @@
 Spots have shape (assets, ...) throughout, and a level has shape (...).
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -19,6 +20,15 @@ Horizons = Sequence[tuple[Array, Array]]
 
 def _log(x: Array) -> Array:
     return jnp.log(jnp.maximum(x, TINY))
+
+
+def _pieces(rows: Array) -> list[Array]:
+    """Few rows one by one, so that XLA fuses a whole feature into one loop; many as one array."""
+    return [row[None] for row in rows] if len(rows) <= 10 else [rows]
+
+
+def _highest(pieces: list[Array]) -> Array:
+    return functools.reduce(jnp.maximum, (piece.max(0) for piece in pieces))
 
 
 class Level:
@@ -72,10 +82,10 @@ class Extreme(Level):
 
     def leaders(self, spots: Array, horizons: Horizons) -> list[Array]:
         """The leading spots, and soft maxima that weigh each asset by its chance to take over."""
-        signed = self.sign * spots
-        ranked = [row_max(signed)]
+        signed = _pieces(self.sign * spots)
+        ranked = [_highest(signed)]
         for _ in range(min(len(spots), 3) - 1):
-            behind = row_max(jnp.where(signed < ranked[-1][None], signed, -jnp.inf))
+            behind = _highest([jnp.where(x < ranked[-1][None], x, -jnp.inf) for x in signed])
             ranked.append(jnp.where(behind > -jnp.inf, behind, ranked[-1]))
         # Among many assets the leader comes from far out in a tail, so reach further.
         reach = math.sqrt(2 * math.log(len(spots)))
@@ -83,12 +93,14 @@ class Extreme(Level):
         soft = []
         for (drift, deviation), boost, warmth in ((near, 0.5, 1), (far, 0.5, 0.6), (far, 1, 1.2)):
             promise = drift + self.sign * boost * reach * deviation
-            moved = signed * column(jnp.exp(promise - promise.mean()), signed)
-            top = row_max(moved)
+            moved = _pieces(self.sign * spots * column(jnp.exp(promise - promise.mean()), spots))
+            top = _highest(moved)
             temperature = (warmth * deviation.mean() / reach + 1e-3) * abs(top) + TINY
             # (1 - x / 8)**8 stands in for exp(-x), which would cost more than all the rest.
-            nearness = 1 - (top[None] - moved) * (0.125 / temperature)[None]
-            soft.append(top + temperature * jnp.log(row_sum(jnp.maximum(nearness, 0.0) ** 8)))
+            scale = (0.125 / temperature)[None]
+            nearness = [jnp.maximum(1 - (top[None] - x) * scale, 0.0) ** 8 for x in moved]
+            crowd = sum(x[0] if len(x) == 1 else row_sum(x) for x in nearness)
+            soft.append(top + temperature * jnp.log(crowd))
         return [*ranked, *soft, _log(abs(ranked[0]))]
 
 

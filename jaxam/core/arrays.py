@@ -76,7 +76,13 @@ def solve_ridge(gram: Array, right: Array, ridge: float | Array) -> Array:
     """Solve normal equations, with `ridge` relative to the mean diagonal entry."""
     size = gram.shape[0]
     damped = gram + (ridge * jnp.trace(gram) / size + TINY) * jnp.eye(size)
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(damped), True), right)
+    return jax.scipy.linalg.solve(damped, right, assume_a="pos")
+
+
+def solve_collinear(gram: Array, right: Array, ridge: float) -> Array:
+    """`solve_ridge`, with a far larger ridge if rounding defeats the first. Not differentiable."""
+    fine, safe = jax.vmap(solve_ridge, (None, None, 0))(gram, right, ridge * jnp.array([1.0, 1e3]))
+    return jnp.where(jnp.isfinite(fine).all(), fine, safe)
 
 
 def power_of_two_below(x: float) -> int:

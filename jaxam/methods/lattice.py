@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxam.contracts.option import Option
 from jaxam.core import checks
-from jaxam.core.arrays import dot
+from jaxam.core.arrays import column, dot
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
@@ -66,20 +66,22 @@ class Lattice(Method):
         shared = _transition(spans[-1], len(axis)) if problem.even else None
 
         def best(node: Index, holding: Array) -> Array:
-            def at(moved: Array) -> Array:
+            def at(moved: Array, held: Array) -> Array:
                 cash = problem.cash(node, brownian.spots_at(problem, node, moved))
-                return jnp.where(problem.exercisable[node], jnp.maximum(cash, holding), holding)
+                better = jnp.where(problem.exercisable[node], jnp.maximum(cash, held), held)
+                return jnp.where(node == problem.steps, cash, better)
 
             if problem.continuous:
-                return at(factors)
-            nudges = brownian.growth(problem, spacing * jnp.asarray(_subcells(assets), float))
-            total = jax.lax.fori_loop(
-                0,
-                _SUBCELLS,
-                lambda i, sum_: sum_ + at(factors * nudges[:, i].reshape(-1, *[1] * assets)),
-                jnp.zeros_like(holding),
-            )
-            return total / _SUBCELLS
+                return at(factors, holding)
+            offsets = jnp.asarray(_subcells(assets), float)
+            nudges = brownian.growth(problem, spacing * offsets)
+            slopes = jnp.stack([jnp.gradient(holding, axis=n) for n in range(assets)])
+
+            def add(point: Array, total: Array) -> Array:
+                moved = factors * column(nudges[:, point], factors)
+                return total + at(moved, holding + dot(offsets[:, point], slopes))
+
+            return jax.lax.fori_loop(0, _SUBCELLS, add, jnp.zeros_like(holding)) / _SUBCELLS
 
         @jax.checkpoint
         def step(holding: Array, node: Array) -> tuple[Array, Array]:
@@ -87,10 +89,10 @@ class Lattice(Method):
             holding = _along_each_axis(matrix, best(node + 1, holding))
             return holding, holding
 
-        never = jnp.full(factors.shape[1:], -jnp.inf)
-        holding, tables = jax.lax.scan(step, never, jnp.arange(1, problem.steps), reverse=True)
+        nothing = jnp.zeros(factors.shape[1:])
+        holding, tables = jax.lax.scan(step, nothing, jnp.arange(1, problem.steps), reverse=True)
         value = _along_each_axis(_transition(spans[0], len(axis))[half][None], best(1, holding))
-        tables = jnp.concatenate([tables, jnp.zeros_like(never)[None]])
+        tables = jnp.concatenate([tables, nothing[None]])
         return Solution(value.reshape(()), jnp.zeros(()), Rule.of(problem, _Grid(tables, spacing)))
 
     def sample(self, problem: Problem, key: Array, index: Array) -> Array:

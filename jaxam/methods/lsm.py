@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxam.core import checks
-from jaxam.core.arrays import TINY, dot, epsilon, solve_ridge
+from jaxam.core.arrays import TINY, dot, epsilon, solve_collinear
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
@@ -81,7 +81,7 @@ class LSM(Method):
             gram, moment = team.total((dot(kept, kept.T), dot(kept, earned)))
             size = jnp.sqrt(jnp.diag(gram)) + 1.0
             weights = (
-                solve_ridge(gram / jnp.outer(size, size), moment / size, 50 * epsilon()) / size
+                solve_collinear(gram / jnp.outer(size, size), moment / size, 50 * epsilon()) / size
             )
             stops = exercisable & (offered > floor) & (offered >= dot(weights, kept))
             return jnp.where(stops, offered, earned), (centre, spread, weights)

@@ -93,7 +93,9 @@ class Draws:
     def _sobol(self, key: Array, index: Array | int) -> Array:
         dimensions = self.steps * self.factors
         even = min(dimensions, _SOBOL_DIMENSIONS)
-        bits = sobol_bits(even, index * self.size, self.size, self.blocks * self.size)
+        # A known first point lets XLA build the table once for all replicates.
+        first = 0 if self.blocks == 1 else index * self.size
+        bits = sobol_bits(even, first, self.size, self.blocks * self.size)
         normals = to_normal(bits ^ random_shift(key, (even, 1)))
         if even < dimensions:
             rest = pseudo_normals(jax.random.fold_in(key, index), (dimensions - even, self.size))

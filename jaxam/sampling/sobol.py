@@ -46,11 +46,10 @@ def sobol_bits(dimensions: int, first: Array | int, size: int, total: int) -> Ar
     for bit in range(low):
         table = np.concatenate([table, table ^ directions[:, bit, None]], axis=1)
     runs = jnp.asarray(first // RUN, jnp.uint32) + jnp.arange(size // RUN, dtype=jnp.uint32)
-    offsets = jnp.zeros((dimensions, size // RUN), jnp.uint32)
-    for bit in range(low, directions.shape[1]):
-        offsets ^= directions[:, bit, None] * ((runs[None] >> (bit - low)) & 1)
-    # Without the barrier XLA redoes the loop above for each point instead of each run.
-    offsets = jax.lax.optimization_barrier(offsets)
+    picked = (runs[None] >> np.arange(directions.shape[1] - low, dtype=np.uint32)[:, None]) & 1
+    # As a reduction, which XLA stores. A chain of XORs would be fused, and redone for each point.
+    terms = directions[:, low:, None] * picked[None]
+    offsets = jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (1,))
     return (offsets[:, :, None] ^ table[:, None, :]).reshape(dimensions, size)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxam.core.arrays import dot, solve_ridge
+from jaxam.core.arrays import dot, solve_collinear, solve_ridge
 from jaxam.core.devices import Team
 
 _RIDGE = 2e-6
@@ -41,7 +41,7 @@ def _readout(basis: Array, targets: Array, weights: Array, team: Team) -> tuple[
     """Weighted least squares on `basis`: the coefficients, and the sum of squared errors."""
     weighted = basis * weights[None]
     gram, moment = team.total((dot(weighted, basis.T), dot(weighted, targets)))
-    coefficients = solve_ridge(gram, moment, _RIDGE)
+    coefficients = solve_collinear(gram, moment, _RIDGE)
     return coefficients, team.total(jnp.sum(weights * (targets - dot(coefficients, basis)) ** 2))
 
 

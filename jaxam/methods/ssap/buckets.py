@@ -106,26 +106,32 @@ def read(buckets: Buckets, table: Array, first: Array, shares: Array) -> Array:
 
 
 def project(
-    buckets: Buckets, first: Array, shares: Array, values: Array, weights: Array, team: Team
+    buckets: Buckets, first: Array, shares: Array, values: Array, emphasis: Array, team: Team
 ) -> Array:
     """The value per bucket that best matches `values` when `read` back.
 
     For hard buckets that is the bucket's mean. For soft ones, share-weighted means would smear the
-    value at every date; least squares does not.
+    value at every date; least squares does not. The paths come in equal replicates, each weighted
+    by its `emphasis`.
     """
-    size, corners = math.prod(buckets.shape), buckets.corners
-    centre = team.total(dot(weights, values)) / team.total(weights.sum())
+    size, corners, replicates = math.prod(buckets.shape), buckets.corners, len(emphasis)
+    slots = (first.reshape(replicates, -1) + size * jnp.arange(replicates)[:, None]).ravel()
+
+    def add_up(terms: list[Array]) -> Array:
+        sums = jax.ops.segment_sum(jnp.stack(terms, axis=1), slots, replicates * size)
+        return team.total(dot(emphasis, sums.reshape(replicates, size, -1))).T
+
+    centre = team.mean(jax.lax.stop_gradient(values).mean())
     pairs = list(itertools.combinations_with_replacement(range(len(corners)), 2))
-    terms = [shares[a] * shares[b] for a, b in pairs] + [s * (values - centre) for s in shares]
-    sums = jax.ops.segment_sum(jnp.stack(terms, axis=1) * weights[:, None], first, size)
-    sums = team.total(sums).T
+    overlaps = add_up([shares[a] * shares[b] for a, b in pairs])
+    moments = add_up([share * (values - centre) for share in shares])
 
     gram, moment = jnp.asarray(_SMOOTHING * _roughness(buckets.shape), float), jnp.zeros(size)
-    for (a, b), products in zip(pairs, sums, strict=False):
+    for (a, b), products in zip(pairs, overlaps, strict=True):
         gap = int(corners[b] - corners[a])
         band = jnp.diag(jnp.roll(products, corners[a])[: size - gap], gap)
         gram += band if gap == 0 else band + band.T
-    for corner, totals in zip(corners, sums[len(pairs) :], strict=True):
+    for corner, totals in zip(corners, moments, strict=True):
         moment += jnp.roll(totals, corner)
     return centre + solve_ridge(gram, moment, 1e-7)
 

@@ -112,7 +112,7 @@ class SSAP(Method):
         return tuple(jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in blocks)
 
     def _step_back(
-        self, problem: Problem, paths: tuple[Array, ...], weights: Array
+        self, problem: Problem, paths: tuple[Array, ...], emphasis: Array
     ) -> tuple[Array, "_Tables"]:
         """Each path's value at node 1, and the continuation value of each bucket at each node."""
         team, floor = problem.team, cash_floor(problem)
@@ -125,14 +125,16 @@ class SSAP(Method):
             else:
                 logarithmic = self._along_payoff and problem.payoff.never_negative
                 buckets = Hard.around(strata, self.buckets, team, logarithmic)
-            where = buckets.locate(strata)
-            counted = jnp.where(alive, weights, 1e-9)
-            table = project(buckets, *where, value, counted, team)
+            first, shares = buckets.locate(strata)
+            if problem.payoff.path_dependent:
+                shares = jnp.where(alive[None], shares, 0.0)
+            where = (first, shares)
+            table = project(buckets, *where, value, emphasis, team)
             holding = read(buckets, table, *where)
             if not self.soft:  # the paper's holder does not know the cash more exactly either
-                cash = read(buckets, project(buckets, *where, cash, counted, team), *where)
+                cash = read(buckets, project(buckets, *where, cash, emphasis, team), *where)
             value = jnp.where(exercisable & (cash > floor), jnp.maximum(cash, holding), holding)
-            return jnp.where(alive, value, 0.0), (buckets, table)
+            return value, (buckets, table)
 
         early = (problem.exercisable[1:], *paths[:3])
         # The last node is scanned too when it is the only one, so that the tables are never empty.
@@ -144,11 +146,11 @@ class SSAP(Method):
         self, problem: Problem, paths: tuple[Array, ...], emphasis: Array
     ) -> tuple[Array, "_Tables"]:
         """The value today, less the European's if `control`, with a weight on each replicate."""
-        weights = jnp.repeat(emphasis, paths[1].shape[1] // len(emphasis))
-        value, tables = self._step_back(problem, paths, weights)
+        value, tables = self._step_back(problem, paths, emphasis)
         if self.control:  # buckets keep means, so their European is the mean final cash
             value = value - paths[1][-1]
-        top, bottom = problem.team.total((dot(weights, value), weights.sum()))
+        means = value.reshape(len(emphasis), -1).mean(1)
+        top, bottom = problem.team.total((dot(emphasis, means), emphasis.sum()))
         return top / bottom, tables
 
     def _twin(self, problem: Problem, key: Array) -> Array:
@@ -197,9 +199,7 @@ class SSAP(Method):
         def one(index: Array) -> Array:
             run = jax.random.fold_in(key, index)
             paths = self._simulate(problem, run, weights=True)
-            american, twin = (
-                self._step_back(p, paths, jnp.ones(paths[1].shape[1]))[0] for p in (problem, never)
-            )
+            american, twin = (self._step_back(p, paths, jnp.ones(1))[0] for p in (problem, never))
             premium = american - twin - problem.team.mean((american - twin).mean())
             weighted = problem.team.mean(dot(paths[3], premium) / len(premium))
             return weighted / problem.model.spot + european_delta(problem, run)

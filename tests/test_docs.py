@@ -1,0 +1,53 @@
+"""Every example in the docstrings and the manual runs."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+
+import pytest
+from conftest import ROOT
+from typer.testing import CliRunner
+
+import jaxam
+from jaxam.cli import app
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+
+
+def test_docstring_examples():
+    names = [module.name for module in pkgutil.walk_packages(jaxam.__path__, "jaxam.")]
+    modules = [importlib.import_module(name) for name in names if "__main__" not in name]
+    globs = {"jaxam": jaxam, "jnp": importlib.import_module("jax.numpy")}
+    results = [doctest.testmod(module, extraglobs=globs) for module in modules]
+    assert sum(r.failed for r in results) == 0 and sum(r.attempted for r in results) > 25
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples(page, capsys):
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+    printed = capsys.readouterr().out
+    assert printed and "nan" not in printed and "not-" not in printed
+
+
+def test_command_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(blocks("books.md", "sh")).splitlines():
+        assert CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False).exit_code == 0
+    assert (tmp_path / "prices.xlsx").exists()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", PAGES[page].read_text("utf-8")):
+        assert (PAGES[page].parent / target).exists()
+
+
+def test_the_api_page_names_everything_public():
+    text = PAGES["api.md"].read_text("utf-8")
+    assert [name for name in jaxam.__all__ if f"`{name}" not in text] == ["__version__"]
