@@ -32,7 +32,7 @@ def greeks(study):
 def error_bars(study):
     """The spread over seeds, divided by the mean reported error."""
     method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
-    for name in study.pick(("put-1", "mean-put-2", "geo-put-5"), ("put-1",)):
+    for name in study.pick(("mean-put-2", "geo-put-5"), ("put-1",)):
         model, option, expected = cases.greek_cases()[name]
         runs = [jaxam.greeks(model, option, method, key=key) for key in keys(study.pick(30, 3))]
         ratios = {

@@ -125,37 +125,42 @@ def _entrants(assets, quick):
     def theirs(pricer, *settings):
         return lambda seed: pricer(assets, seed, *settings)
 
-    yield "PrimalDual", "quick", ours(jaxam.PrimalDual(quick=True)), 2 if quick else 20
-    for paths in (2_000,) if quick else (25_000, 100_000, 400_000):
-        yield "NumPy LSM", f"{paths:,} paths", theirs(peers.numpy_lsm, paths), 6
+    yield (
+        "PrimalDual",
+        "quick",
+        ours(jaxam.PrimalDual(quick=True)),
+        2 if quick else 20 if assets <= 5 else 8,
+    )
+    for paths in (2_000,) if quick else (25_000, 400_000):
+        yield "NumPy LSM", f"{paths:,} paths", theirs(peers.numpy_lsm, paths), 4
     if quick:
         return
-    for paths, cells in ((25_000, 3), (100_000, 4), (400_000, 5)):
-        yield "StOpt", f"{paths:,} paths", theirs(peers.stopt, paths, 3, cells), 4
+    for paths, cells in ((25_000, 3), (400_000, 5)):
+        yield "StOpt", f"{paths:,} paths", theirs(peers.stopt, paths, 3, cells), 3
     # QuantLib's basis grows too fast for more than order 1 at 50 assets.
     order = {2: 4, 3: 3, 5: 3, 10: 2}.get(assets, 1)
-    run = theirs(peers.quantlib_monte_carlo, 20_000, 5_000, order)
-    yield "QuantLib Monte Carlo", f"20,000 pairs, order {order}", run, 2
+    run = theirs(peers.quantlib_monte_carlo, 10_000, 4_000, order)
+    yield "QuantLib Monte Carlo", f"10,000 pairs, order {order}", run, 2
     if assets <= 3:
-        for points in (25, 50) if assets == 3 else (50, 100):
+        for points in (20, 40) if assets == 3 else (50, 100):
             run = functools.partial(
                 lambda n, _: peers.quantlib_finite_differences(assets, n), points
             )
             yield "QuantLib finite differences", f"{points} points", run, 1
         yield "Lattice", "100 steps", ours(jaxam.Lattice(100)), 1
     if assets == 5:
-        yield "PrimalDual", "default", ours(None), 4
         for method in (jaxam.SSAP(), jaxam.LSM(), jaxam.IrregularGrid(), jaxam.Malliavin(2048)):
             yield type(method).__name__, "", ours(method), 3
 
 
 def race(study):
-    """Error against time on the max-call. The truth is the middle of our narrowest interval."""
-    truths = study.pick({2: 13.9018, 3: 18.6904, 5: 26.152, 10: 38.36, 50: 69.905}, {5: 26.152})
+    """Error against time on the max-call. Above 3 assets the truth is our default price."""
+    truths = study.pick({2: 13.9018, 3: 18.6904, 5: None, 10: None, 50: None}, {5: 26.156})
     plotted = [assets for assets in truths if assets != 3]
     unit, panels, rows = peers.unit_q(study.quick), np.ravel(study.axes(len(plotted))), []
     for assets, truth in truths.items():
         lines = {}
+        truth = truth or float(jaxam.price(*cases.max_call(assets)).value)
         for pricer, setting, run, seeds in _entrants(assets, study.quick):
             if not pricer.startswith(("QuantLib", "NumPy", "StOpt")):
                 run(0)

@@ -41,6 +41,14 @@ def american_price(kind, spot, strike, maturity, vol, rate, dividend=0.0):
     return option.NPV()
 
 
+def bermudan_put(spot, strike, vol, rate, dates):
+    """The price and delta of a one-year put. Dates fall on whole days."""
+    exercise = ql.BermudanExercise([after(n / dates) for n in range(1, dates + 1)])
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
+    option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process(spot, vol, rate), 400, 800))
+    return option.NPV(), option.delta()
+
+
 def _max_call(assets, exercise):
     processes = [process(100.0, 0.2, 0.05, 0.1) for _ in range(assets)]
     payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100.0))

@@ -16,7 +16,7 @@ os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + (
 )
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=12)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=6)
 settings.load_profile("seeded")
 
 

@@ -14,8 +14,13 @@ def numbers(devices, with_default):
     found = []
     with jax.enable_x64():
         for method in [jx.SSAP(2048, 16)] + [jx.PrimalDual(quick=True)] * with_default:
-            greeks = jx.greeks(model, option, method, which="delta", devices=devices)
-            found += [greeks.value, greeks.stderr.value, *jax.device_get(greeks.delta)]
+
+            def value(market, method=method):
+                result = jx.price(market, option, method, devices=devices)
+                return result.value, result.stderr
+
+            both, slopes = jax.device_get(jax.value_and_grad(value, has_aux=True)(model))
+            found += [*both, *slopes.spot]
         book = [
             (jx.BlackScholes(spot, 0.2, 0.05), option) for spot in (90.0, 95.0, 100.0, 105.0, 110.0)
         ]

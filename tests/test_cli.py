@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import openpyxl
+import peers
 import pytest
 from typer.testing import CliRunner
 
@@ -14,10 +15,13 @@ from jaxam.cli import app
 
 HEADER = "id,type,strike,maturity,dates,underlyings,spot,vol,rate,quantity,note\n"
 BOOK = HEADER + (
-    "007,put,40,1,50,ACME,36,0.2,0.06,10,=1+1\n"
-    "bad,put,40,1,50,ACME,36,20,0.06,1,\n"
-    "<b>[red]\x1b[2J,put,40,1,50,acme,44,0.2,0.06,-4,Zürich\n"
+    "007,put,40,1,4,ACME,36,0.2,0.06,10,=1+1\n"
+    "bad,put,40,1,4,ACME,36,20,0.06,1,\n"
+    "<b>[red]\x1b[2J,put,40,1,4,acme,44,0.2,0.06,-4,Zürich\n"
 )
+
+(FIRST, DELTA), (LAST, _) = (peers.bermudan_put(spot, 40.0, 0.2, 0.06, 4) for spot in (36.0, 44.0))
+PRICES = [FIRST, LAST]
 
 
 def run(folder, *flags, text=BOOK):
@@ -34,10 +38,14 @@ def rows_of(path):
 def test_a_bad_row_is_reported_and_the_others_are_priced(tmp_path):
     done = run(tmp_path, "--out", tmp_path / "out.csv")
     assert done.exit_code == 1 and "line 3, column vol" in done.stderr
-    assert "4.4778" in done.stdout and "[red]\\x1b" in done.stdout and "\x1b" not in done.stdout
+    assert (
+        f"{PRICES[0]:.3f}"[:-1] in done.stdout
+        and "[red]\\x1b" in done.stdout
+        and "\x1b" not in done.stdout
+    )
     first, bad, last = rows_of(tmp_path / "out.csv")
     assert (first["id"], first["note"], last["note"]) == ("007", "'=1+1", "Zürich")
-    assert [float(row["value"]) for row in (first, last)] == pytest.approx([4.478, 1.110], abs=1e-3)
+    assert [float(row["value"]) for row in (first, last)] == pytest.approx(PRICES, abs=1e-3)
     assert bad["value"] == "" and bad["status"].startswith("refused: line 3")
     assert (first["jaxam_seed"], first["jaxam_precision"]) == ("0", "float32")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["book.csv", "out.csv"]
@@ -49,7 +57,7 @@ def test_greeks_net_risk_json_xlsx_and_the_report(tmp_path):
     saved = json.loads((tmp_path / "out.json").read_text("utf-8"))
     first, _, last = saved["trades"]
     assert saved["version"] == jx.__version__ and saved["method"].startswith("Lattice")
-    assert first["delta"] == pytest.approx([-0.695878], rel=3e-3)
+    assert first["delta"] == pytest.approx([DELTA], rel=3e-3)
     assert saved["net"][0]["delta"] == pytest.approx(10 * first["delta"][0] - 4 * last["delta"][0])
 
     page = (tmp_path / "page.html").read_text("utf-8")
@@ -57,7 +65,7 @@ def test_greeks_net_risk_json_xlsx_and_the_report(tmp_path):
     lower = [
         jx.price(
             jx.BlackScholes(0.9 * s, 0.2, 0.06),
-            jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 50)),
+            jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 4)),
             jx.Lattice(),
         ).value
         for s in (36, 44)
@@ -108,10 +116,8 @@ def test_a_price_does_not_depend_on_the_other_rows():
 
 
 def test_a_killed_run_resumes(tmp_path):
-    spots = np.linspace(30, 50, 120)
-    text = HEADER + "".join(
-        f"{n},put,40,1,50,,{spot},0.2,0.06,1,\n" for n, spot in enumerate(spots)
-    )
+    spots = np.linspace(30, 50, 32)
+    text = HEADER + "".join(f"{n},put,40,1,4,,{spot},0.2,0.06,1,\n" for n, spot in enumerate(spots))
     run(tmp_path, "--out", tmp_path / "whole.csv", text=text)
     command = [
         sys.executable,
@@ -126,8 +132,8 @@ def test_a_killed_run_resumes(tmp_path):
     ]
     journal = tmp_path / "out.csv.resume"
     with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL) as child:
-        while child.poll() is None and not (journal.exists() and journal.stat().st_size > 4000):
-            time.sleep(0.005)
+        while child.poll() is None and not (journal.exists() and journal.stat().st_size > 600):
+            time.sleep(0.001)
         child.kill()
     assert not (tmp_path / "out.csv").exists()
     with journal.open("a") as file:

@@ -6,6 +6,7 @@ import pkgutil
 import re
 import shlex
 
+import cases
 import pytest
 from conftest import ROOT
 from typer.testing import CliRunner
@@ -28,11 +29,18 @@ def test_docstring_examples():
     assert sum(r.failed for r in results) == 0 and sum(r.attempted for r in results) > 25
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in list(PAGES)[1:] if blocks(page, "python")])
 def test_python_examples(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     printed = capsys.readouterr().out
     assert printed and "nan" not in printed and "not-" not in printed
+
+
+def test_the_readmes_max_call_is_as_tight_as_the_published_interval():
+    exec("\n".join(blocks("README.md", "python")), names := {})
+    result, (low, high) = names["result"], cases.published_max_calls()[5, 100.0, "equal"]
+    assert result.lower <= high and low <= result.upper
+    assert result.upper - result.lower <= 0.036 and result.status == "ok"
 
 
 def test_command_examples(tmp_path, monkeypatch):

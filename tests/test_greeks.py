@@ -1,4 +1,3 @@
-
 import cases
 import jax
 import jax.numpy as jnp
@@ -26,9 +25,10 @@ def test_every_greek_by_every_estimator(estimator):
 def test_grad_of_price_is_the_greeks():
     slopes = jax.grad(lambda model: jx.price(model, OPTION, QUICK).value)(MODEL)
     found = jx.greeks(MODEL, OPTION, QUICK)
-    np.testing.assert_allclose(slopes.spot, found.delta, rtol=1e-3)
-    np.testing.assert_allclose(slopes.vol, found.vega, rtol=1e-3)
-    np.testing.assert_allclose(slopes.corr, found.corr[0, 1], rtol=1e-2)
+    # The gradient follows one rule, where the Greeks average four.
+    assert near(slopes.spot, found.delta, 2 * found.stderr.delta).all()
+    assert near(slopes.vol, found.vega, 2 * found.stderr.vega).all()
+    assert near(slopes.corr, found.corr[0, 1], 2 * found.stderr.corr[0, 1])
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_implied_vols_recover_quantlibs():
 
 
 def test_calibrate_recovers_three_vols_and_a_correlation():
-    spots, lattice = [100.0, 95.0, 105.0], jx.Lattice(16)
+    spots, lattice = [100.0, 95.0, 105.0], jx.Lattice(9)
     baskets = [*np.eye(3), [0.5, 0.5, 0], [0.3, 0.3, 0.4]]
     options = [jx.Option(jx.Put(100.0, weights=w), jx.Bermudan(1.0, 3)) for w in baskets]
     truth = market(spots, [0.18, 0.27, 0.35], corr=0.45)

@@ -22,7 +22,7 @@ def quantlib(engine):
 
 
 def flat_put():
-    return quantlib(ql.FdBlackScholesVanillaEngine(peers.process(100.0, 0.2, 0.05), 400, 800))
+    return peers.bermudan_put(100.0, 100.0, 0.2, 0.05, 5)
 
 
 def test_heston_without_the_feller_condition_and_without_vol_of_vol():

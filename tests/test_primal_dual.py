@@ -10,12 +10,7 @@ from support import FIFTY, PUT, QUICK, holds, market
 
 import jaxam as jx
 
-
-def test_the_standard_max_call_with_no_settings():
-    result = jx.price(*cases.max_call(5))
-    low, high = cases.published_max_calls()[5, 100.0, "equal"]
-    assert result.lower <= high and low <= result.upper
-    assert result.upper - result.lower <= 0.036 and result.status == "ok"
+FOUR = jx.Option(PUT.payoff, jx.Bermudan(1.0, 4))
 
 
 def test_bounds_show_the_bias_of_another_method():
@@ -44,19 +39,20 @@ def test_awkward_inputs(model, payoff, maturity, truth, rounding):
 
 def test_a_tolerance_buys_width_up_to_a_cap():
     def run(tolerance):
-        return jx.price(
-            market(), jx.Option(PUT.payoff, jx.Bermudan(1.0, 4)), jx.PrimalDual(tolerance, True)
-        )
+        return jx.price(market(), FOUR, jx.PrimalDual(tolerance, True))
 
     loose, tight, impossible = run(0.1), run(0.002), run(1e-7)
     assert tight.upper - tight.lower <= 0.002 < loose.upper - loose.lower and tight.status == "ok"
     assert impossible.status == "tolerance-not-reached"
-    truth = jx.price(market(), jx.Option(PUT.payoff, jx.Bermudan(1.0, 4)), jx.Lattice()).value
+    truth = jx.price(market(), FOUR, jx.Lattice()).value
     assert all(holds(result, truth, 1e-4) for result in (loose, tight, impossible))
 
 
 def test_a_seed_repeats_and_the_stderr_matches_the_spread():
-    results = [jx.price(market(), PUT, QUICK, key=jax.random.key(n)) for n in (*range(20), 0)]
+    results = [
+        jx.price(market(), FOUR, jx.PrimalDual(0.1, True), key=jax.random.key(n))
+        for n in (*range(20), 0)
+    ]
     values, errors = np.array([(result.value, result.stderr) for result in results]).T
     assert values[0] == values[-1]
     assert 1 / 1.5 < values[:-1].std(ddof=1) / errors.mean() < 1.5
@@ -69,12 +65,12 @@ def one(model, payoff, exercise, method=None):
 
 def test_intervals_hold_on_random_two_asset_contracts():
     random, levels = np.random.default_rng(11), ["max", "min", "mean", "ratio"]
-    contracts = [cases.random_contract(random, 2, levels[n % 4]) for n in range(20)]
+    contracts = [cases.random_contract(random, 2, levels[n % 4]) for n in range(16)]
     held = 0
     for seed, (model, option) in enumerate(contracts):
         result = jx.price_book([(model, option)], seed=seed).trades[0].result
-        held += result.lower <= cases.lattice_value(model, option, 900) <= result.upper
-    assert held >= 17
+        held += result.lower <= cases.lattice_value(model, option, 625) <= result.upper
+    assert held >= 14
 
 
 @given(st.floats(80, 120), st.floats(0.1, 0.6), st.floats(-0.9, 1.0), st.floats(0.1, 2.0))

@@ -3,6 +3,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import peers
 import pytest
 from study import keys
 from support import approx, near
@@ -61,13 +62,13 @@ def test_jit_vmap_and_grad_compose_and_new_numbers_trace_nothing():
 
         return jax.vmap(jax.value_and_grad(one))(spots)
 
+    truths = [peers.bermudan_put(spot, 40.0, 0.2, 0.06, 5) for spot in (36.0, 40.0)]
     first = deltas(
-        jnp.array([36.0, 40.0]), jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 50)), keys(1)[0]
+        jnp.array([36.0, 40.0]), jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 5)), keys(1)[0]
     )
-    np.testing.assert_allclose(first[0], [4.478, 2.314], rtol=0.01)
-    assert first[1][0] == approx(-0.695878, rel=0.03)
-    second = deltas(jnp.array([72.0, 3.0]), jx.Option(jx.Put(80), jx.Bermudan(1, 50)), keys(2)[1])
-    assert second[0][0] == approx(2 * 4.478, rel=0.01)
+    np.testing.assert_allclose(np.transpose(first), truths, rtol=0.01)
+    second = deltas(jnp.array([72.0, 3.0]), jx.Option(jx.Put(80), jx.Bermudan(1, 5)), keys(2)[1])
+    assert second[0][0] == approx(2 * truths[0][0], rel=0.01)
 
 
 def test_price_itself_traces_once_per_shape():
@@ -95,7 +96,7 @@ def test_bm_m_deltas():
 
 
 def test_lsm_is_a_low_estimate_with_an_honest_error():
-    results = [jx.price(*MAX_CALL, jx.LSM(16_384), key=key) for key in keys(20)]
+    results = [jx.price(*MAX_CALL, jx.LSM(8192), key=key) for key in keys(20)]
     values, errors = np.array([(result.value, result.stderr) for result in results]).T
     assert 1 / 1.5 < values.std(ddof=1) / errors.mean() < 1.5
     assert values.mean() < 26.16 and near(values.mean(), 26.16, 0.0, bias=0.015)

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxam.contracts.levels import Extreme
 from jaxam.contracts.payoffs import Claim, Struck
-from jaxam.core.arrays import TINY, column, dot, epsilon
+from jaxam.core.arrays import TINY, column, dot, epsilon, row_max
 from jaxam.core.checks import is_traced
 from jaxam.core.pytree import evolve, pytree
 
@@ -65,7 +65,7 @@ def expectation(payoff: Struck, law: Lognormal, uniforms: Array | None = None) -
         legs = column(payoff.side * payoff.weights, forward) * forward
         long_short = jnp.sign(payoff.side * payoff.weights)
         variance = dot(long_short, dot(covariance, long_short))
-        return _black(legs.max(0), -legs.min(0), variance, 1.0, False)
+        return _black(row_max(legs), row_max(-legs), variance, 1.0, False)
     if _is_product(payoff, len(forward)):
         powers = jnp.asarray(payoff.level.exponents(len(forward)), float)
         variance = dot(powers, dot(covariance, powers))
@@ -90,9 +90,9 @@ def _black(forward: Array, strike: Array, variance: Array, side: float, digital:
 def _extreme(payoff: Struck, law: Lognormal, logs: Array, uniforms: Array | None) -> Array:
     """Stulz (1982) and Johnson (1987): sum over the asset that ends as the extreme."""
     assets, sign, side = len(logs), payoff.level.sign, payoff.side  # type: ignore[attr-defined]
-    jittered = law.covariance + (_least_variance() + epsilon() * law.covariance.max()) * jnp.eye(
-        assets
-    )
+    jittered = law.covariance + (
+        _least_variance() + epsilon() * jax.lax.stop_gradient(law.covariance.max())
+    ) * jnp.eye(assets)
     log_strike = jnp.log(jnp.maximum(payoff.strike, TINY))
 
     def term(asset: Array) -> Array:

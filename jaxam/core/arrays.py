@@ -42,23 +42,18 @@ def row_sum(rows: Array, weights: Array | None = None) -> Array:
     return dot(jnp.ones(len(rows)) if weights is None else weights, rows)
 
 
-def row_max(rows: Array) -> Array:
-    """The maximum over the first axis, written out for few rows so that XLA fuses it.
-
-    Its gradient is shared equally between tied rows.
-    """
-    return rows.max(0) if len(rows) > 8 else _short_max(rows)
-
-
 @jax.custom_jvp
-def _short_max(rows: Array) -> Array:
-    return functools.reduce(jnp.maximum, list(rows))
+def row_max(rows: Array) -> Array:
+    """The maximum over the first axis, written out for few rows so that XLA fuses it."""
+    return rows.max(0) if len(rows) > 8 else functools.reduce(jnp.maximum, list(rows))
 
 
-@_short_max.defjvp
-def _short_max_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    top = _short_max(primals[0])
-    tied = (primals[0] >= top[None]).astype(top.dtype)
+@row_max.defjvp
+def _row_max_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Ties share the slope. JAX's own rule tests for exact equality, and divides 0 by 0 when XLA
+    # computes a row twice and rounds it differently.
+    top = row_max(primals[0])
+    tied = (primals[0] >= (top - 4 * epsilon() * abs(top))[None]).astype(top.dtype)
     return top, row_sum(tied * tangents[0]) / row_sum(tied)
 
 

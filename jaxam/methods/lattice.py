@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxam.contracts.option import Option
 from jaxam.core import checks
-from jaxam.core.arrays import column, dot
+from jaxam.core.arrays import column, dot, row_max
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
@@ -58,7 +58,7 @@ class Lattice(Method):
     def solve(self, problem: Problem, key: Array) -> Solution:
         assets, half = problem.assets, self._half_width(problem.assets)
         # A call's value sits one variance further out than the mass of the paths.
-        vol = problem.model.outlook(problem.times[0], problem.times[-1]).deviation.max()
+        vol = row_max(problem.model.outlook(problem.times[0], problem.times[-1]).deviation)
         spacing = (_RADIUS + vol) / half
         axis = spacing * jnp.arange(-half, half + 1, dtype=float)
         factors = brownian.growth(problem, jnp.stack(jnp.meshgrid(*[axis] * assets, indexing="ij")))
@@ -69,13 +69,13 @@ class Lattice(Method):
             def at(moved: Array, held: Array) -> Array:
                 cash = problem.cash(node, brownian.spots_at(problem, node, moved))
                 better = jnp.where(problem.exercisable[node], jnp.maximum(cash, held), held)
-                return jnp.where(node == problem.steps, cash, better)
+                return jnp.where(node >= problem.last, cash, better)
 
             if problem.continuous:
                 return at(factors, holding)
             offsets = jnp.asarray(_subcells(assets), float)
             nudges = brownian.growth(problem, spacing * offsets)
-            slopes = jnp.stack([jnp.gradient(holding, axis=n) for n in range(assets)])
+            slopes = jnp.asarray(jnp.gradient(holding)).reshape(assets, *holding.shape)
 
             def add(point: Array, total: Array) -> Array:
                 moved = factors * column(nudges[:, point], factors)

@@ -43,6 +43,10 @@ class LSM(Method):
         checks.count("paths", self.paths, 1024, checks.MAX_PATHS)
         checks.count("degree", self.degree, 1, 8)
 
+    @property
+    def rules_for_greeks(self) -> int:
+        return 4
+
     def stored(self, model: Model, steps: int) -> int:
         variables = 2 + (model.factors if _fits(model.factors, self.degree) else 2)
         return self.paths * (variables * steps + _MOST_TERMS)

@@ -93,6 +93,15 @@ class Method(Checked):
         """Scales the number of paths on which the rule is followed for Greeks."""
         return 1.0
 
+    @property
+    def rules_for_greeks(self) -> int:
+        """Greeks are averaged over this many rules, so that their error includes the fit's."""
+        return 1
+
+    def refit(self, problem: Problem, key: Array) -> Rule:
+        """Another rule like that of `solve`."""
+        return self.solve(problem, key).rule
+
     def refuse(self, reason: str, remedy: str = "use PrimalDual") -> InputError:
         return InputError("method", f"{type(self).__name__} {reason}; {remedy}")
 
@@ -100,8 +109,8 @@ class Method(Checked):
         remedy = "use PrimalDual, LSM or SSAP"
         if not model.brownian:
             raise self.refuse(
-                f"{when}needs a lognormal density: BlackScholes with no cash dividends, and with flat "
-                "vols or one vol curve for all assets",
+                f"{when}needs a lognormal density: BlackScholes with no cash dividends, and with "
+                "flat vols or one vol curve for all assets",
                 remedy,
             )
         if option.payoff.path_dependent:

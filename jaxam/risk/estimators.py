@@ -16,6 +16,7 @@ from jaxam.pricing.job import Job
 from jaxam.pricing.solve import Outcome
 from jaxam.stopping import follow
 from jaxam.stopping.problem import Problem
+from jaxam.stopping.solution import standard_error
 
 Named = dict[str, Array]
 Estimates = tuple[Named, Named]
@@ -23,6 +24,7 @@ Estimates = tuple[Named, Named]
 RANKS = {"delta": 1, "gamma": 2, "vega": 1, "rho": 0, "dividend": 1, "corr": 2, "theta": 0}
 # Bumps revalue many times, so each follows the rule on a share of the usual paths.
 _BUMP_SHARE = 1 / 2
+_REFIT_STREAM = 2**30 + 16
 
 
 def _no_shifts(names: tuple[str, ...], assets: int) -> Named:
@@ -41,12 +43,38 @@ def _differentiate(value: Callable[[Named], Array], names: tuple[str, ...], asse
     return found
 
 
+def _over_rules(
+    job: Job, outcome: Outcome, route: str, estimate: Callable[..., Estimates]
+) -> Estimates:
+    """Share the paths between independently fitted rules, as a rule's error moves the Greeks."""
+    count, first = job.method.rules_for_greeks, outcome.rule
+    if count == 1 or route == OWN or first is None:
+        return estimate(job, outcome, 1.0)
+
+    def one(number: Array) -> Estimates:
+        key = jax.random.fold_in(job.key, _REFIT_STREAM + number)
+        rule = jax.lax.cond(
+            number == 0, lambda: first, lambda: job.method.refit(first.problem, key)
+        )
+        return estimate(evolve(job, key=key), evolve(outcome, rule=rule), 1 / count)
+
+    means, errors = jax.lax.map(one, jnp.arange(count))
+    sampling = {name: jnp.linalg.norm(errors[name], axis=0) / count for name in errors}
+    return (
+        {name: means[name].mean(0) for name in means},
+        {name: jnp.maximum(sampling[name], standard_error(means[name])) for name in means},
+    )
+
+
 def _estimator(holding: Callable[..., Estimates]) -> Any:
     """Compile an estimator for holding on. Where exercise today wins, it gives the payoff's."""
 
     @functools.partial(jax.jit, static_argnums=(2, 3))
     def estimate(job: Job, outcome: Outcome, names: tuple[str, ...], route: str, *rest: Any) -> Any:
         def run(job: Job, outcome: Outcome, *rest: Any) -> Estimates:
+            def one_rule(job: Job, outcome: Outcome, share: float) -> Estimates:
+                return holding(job, outcome, names, route, share, *rest)
+
             def exercising() -> Estimates:
                 exact = _differentiate(
                     lambda s: cash_today(_shifted(job, s)), names, job.model.assets
@@ -54,7 +82,7 @@ def _estimator(holding: Callable[..., Estimates]) -> Any:
                 return exact, jax.tree.map(jnp.zeros_like, exact)
 
             return jax.lax.cond(
-                outcome.exercised, exercising, lambda: holding(job, outcome, names, route, *rest)
+                outcome.exercised, exercising, lambda: _over_rules(job, outcome, route, one_rule)
             )
 
         return job.team.run(run, job, outcome, *rest)
@@ -63,15 +91,17 @@ def _estimator(holding: Callable[..., Estimates]) -> Any:
 
 
 @_estimator
-def by_derivative(job: Job, outcome: Outcome, names: tuple[str, ...], route: str) -> Estimates:
+def by_derivative(
+    job: Job, outcome: Outcome, names: tuple[str, ...], route: str, share: float
+) -> Estimates:
     """All first-order Greeks in one reverse pass per sample, and gamma from the same paths."""
     assets = job.model.assets
-    samples = sampler(job, outcome, route)
+    samples = sampler(job, outcome, route, share)
     if route == OWN:
         return samples.average(
             lambda i: _differentiate(lambda s: samples.value(_shifted(job, s), i), names, assets)
         )
-    rule, (draw, _) = outcome.rule, rule_normals(job, outcome)
+    rule, (draw, _) = outcome.rule, rule_normals(job, outcome, share)
     assert rule is not None
 
     def sample(index: Array) -> Named:
@@ -104,7 +134,9 @@ def by_derivative(job: Job, outcome: Outcome, names: tuple[str, ...], route: str
 
 
 @_estimator
-def by_own_weights(job: Job, outcome: Outcome, names: tuple[str, ...], route: str) -> Estimates:
+def by_own_weights(
+    job: Job, outcome: Outcome, names: tuple[str, ...], route: str, share: float
+) -> Estimates:
     assert outcome.rule is not None
     delta, stderr = job.method.weighted_delta(outcome.rule, job.key)
     return {"delta": delta}, {"delta": stderr}
@@ -131,11 +163,11 @@ def revaluations(names: tuple[str, ...], assets: int, smooth: bool) -> int:
 
 @_estimator
 def by_bump(
-    job: Job, outcome: Outcome, names: tuple[str, ...], route: str, scale: Array
+    job: Job, outcome: Outcome, names: tuple[str, ...], route: str, share: float, scale: Array
 ) -> Estimates:
     """Central differences with common random numbers, `scale` times the usual size."""
     assets = job.model.assets
-    samples = sampler(job, outcome, route, _BUMP_SHARE)
+    samples = sampler(job, outcome, route, share * _BUMP_SHARE)
     sizes = {name: scale * size for name, size in bump_sizes(job).items()}
     smooth = job.method.is_smooth(job.continuous) if route == OWN else job.continuous
     zeros = _no_shifts(names, assets)

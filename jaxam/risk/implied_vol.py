@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -106,8 +107,14 @@ def _secant(excess: Callable[[Array], Array], guess: Array) -> Array:
         moving = abs(carry[0] - carry[1]) > _VOL_TOLERANCE
         return (moving | (carry[-1] < 2)) & (carry[-1] < _MOST_ITERATIONS)
 
-    start: tuple[Array, ...]
-    start = (guess, 0 * guess, 0 * guess, 0 * guess + _LEAST_VOL, 0 * guess + MAX_VOL, jnp.array(0))
+    start: Any = (
+        guess,
+        0 * guess,
+        0 * guess,
+        0 * guess + _LEAST_VOL,
+        0 * guess + MAX_VOL,
+        jnp.array(0),
+    )
     vol, previous, *_ = jax.lax.while_loop(unsettled, iterate, start)
     interior = (vol > _LEAST_VOL + 4 * _VOL_TOLERANCE) & (vol < MAX_VOL - 4 * _VOL_TOLERANCE)
     return jnp.where(interior & (abs(vol - previous) <= _VOL_TOLERANCE), vol, jnp.nan)

@@ -19,7 +19,7 @@ from jaxam.stopping.rule import Rule, draws_for
 
 _PATHS = 2**19
 # Beyond this many normals in all, the number of paths falls instead.
-_NORMALS = 2**28
+_NORMALS = 2**27
 
 
 def plan(rule: Rule, share: float = 1.0) -> tuple[Draws, int]:

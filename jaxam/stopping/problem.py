@@ -232,5 +232,5 @@ def _mirror(model: Model, payoff: Claim, root: Root, times: Array) -> Array | No
 
 
 def _unit(vector: Array) -> Array:
-    vector = safe_divide(vector, abs(vector).max())
+    vector = safe_divide(vector, jax.lax.stop_gradient(abs(vector).max()))
     return safe_divide(vector, safe_sqrt(dot(vector, vector)))

@@ -86,6 +86,13 @@ class PrimalDual(Method):
     def path_share(self) -> float:
         return 1 / 16 if self.quick else 1.0
 
+    @property
+    def rules_for_greeks(self) -> int:
+        return 4 if self.quick else 2
+
+    def refit(self, problem: Problem, key: Array) -> Rule:
+        return self._fit(problem, key, jnp.ones((), int))
+
     def stored(self, model: Model, steps: int) -> int:
         return min(MAX_STORED, self._budget.states * (model.factors * steps + 1000))
 
@@ -96,7 +103,11 @@ class PrimalDual(Method):
     def _fit(self, problem: Problem, key: Array, effort: Array) -> Rule:
         room = MAX_STORED / 2 / ((problem.steps + 1) * problem.rows)
         states = min(self._budget.states * (4 if self.neural else 1), power_of_two_below(room))
-        network = Perceptron() if self.neural else self._budget.network
+        network = (
+            Perceptron(iterations=150 if self.quick else 600)
+            if self.neural
+            else self._budget.network
+        )
         return fit(problem, key, network, max(64, states), self._lookahead(problem), effort)
 
     def solve(self, problem: Problem, key: Array) -> Solution:

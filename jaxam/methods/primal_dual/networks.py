@@ -105,8 +105,8 @@ class Hinges:
 class Perceptron:
     """Two hidden layers trained with Adam, and a last layer by least squares."""
 
+    iterations: int
     units: int = 48
-    iterations: int = 600
     batch: int = 512
 
     def initial(self, features: int) -> Any:
