@@ -88,7 +88,7 @@ def others(study):
         def one(spot, vol, strike, maturity):
             option = jaxam.Option(jaxam.Put(strike), jaxam.Bermudan(maturity, 10))
             model = jaxam.BlackScholes(spot, vol, 0.06, corr=0.25)
-            return jaxam.price(model, option, jaxam.IrregularGrid(control=False)).value
+            return jaxam.price(model, option, jaxam.IrregularGrid()).value
 
         ranges = ((35, 45, (1000, 5)), (0.1, 0.4, (1000, 5)), (35, 45, 1000), (0.5, 2, 1000))
         run = functools.partial(jax.jit(jax.vmap(one)), *(random.uniform(*r) for r in ranges))
@@ -99,14 +99,14 @@ def others(study):
 def neural(study):
     """Where the two-layer network pays: a payoff that none of the standard features describes."""
 
-    def two_baskets(spots):
+    def widest_spread(spots):
         gaps = spots[0::2] - spots[1::2]
         return jnp.maximum(abs(gaps).max() - 20.0, 0.0)
 
     assets = study.pick(8, 2)
     model = jaxam.BlackScholes([100.0] * assets, np.linspace(0.15, 0.35, assets), 0.05, 0.1, 0.3)
     exercise = jaxam.Bermudan(3.0, study.pick(6, 2))
-    option, rows = jaxam.Option(jaxam.Payoff(two_baskets), exercise), []
+    option, rows = jaxam.Option(jaxam.Payoff(widest_spread), exercise), []
     for is_neural in study.pick((False, True), (True,)):
         # A tolerance that the first fit meets, so that the widths compare the fits.
         method = jaxam.PrimalDual(10.0, quick=study.quick, neural=is_neural)

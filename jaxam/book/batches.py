@@ -25,7 +25,7 @@ from jaxam.risk.greeks import plan, priced_greeks
 _TURNS = 4
 # The share of a device's memory that trades under `vmap` may fill, and a guess where it is unknown.
 _MEMORY_SHARE, _MEMORY_GUESS = 0.25, 2**31
-_MOST_WIDTH = 64
+_MOST_WIDTH = 32
 
 
 @dataclasses.dataclass(frozen=True)

@@ -84,6 +84,11 @@ def power_of_two_below(x: float) -> int:
     return 1 << max(0, int(x).bit_length() - 1)
 
 
+def join_blocks(blocks: Array) -> Array:
+    """(blocks, ..., paths) as (..., blocks * paths)."""
+    return jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)
+
+
 def map_paths(fn: Any, states: Array, size: int) -> Array:
     """Apply `fn` to `states` (rows, ...) in blocks of at most `size` paths."""
     flat = states.reshape(states.shape[0], -1)
@@ -92,5 +97,5 @@ def map_paths(fn: Any, states: Array, size: int) -> Array:
     size = -(-paths // blocks)
     padded = jnp.pad(flat, ((0, 0), (0, blocks * size - paths)), mode="edge")
     results = jax.lax.map(fn, padded.reshape(-1, blocks, size).swapaxes(0, 1))
-    joined = jnp.moveaxis(results, 0, -2).reshape(results.shape[1:-1] + (-1,))
+    joined = join_blocks(results)
     return joined[..., :paths].reshape(results.shape[1:-1] + states.shape[1:])

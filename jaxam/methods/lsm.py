@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxam.core import checks
-from jaxam.core.arrays import TINY, dot, epsilon, solve_collinear
+from jaxam.core.arrays import TINY, dot, epsilon, join_blocks, solve_collinear
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
@@ -63,8 +63,7 @@ class LSM(Method):
             lambda number: problem.walk(draws.block(fit_key, number), record),
             problem.team.share(blocks),
         )
-        paths = [jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in recorded]
-        rule = Rule.of(problem, self._regress(problem, *paths))
+        rule = Rule.of(problem, self._regress(problem, *map(join_blocks, recorded)))
         value, stderr = problem.team.average(
             lambda number: pathwise(problem, rule, draws.block(price_key, number)).mean(), blocks
         )

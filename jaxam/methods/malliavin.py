@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxam.contracts.option import Option
 from jaxam.core import checks
-from jaxam.core.arrays import BLOCK, dot, map_paths
+from jaxam.core.arrays import BLOCK, dot, join_blocks, map_paths
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
@@ -108,7 +108,7 @@ class Malliavin(Method):
             ),
             jnp.arange(_GROUPS * draws.blocks),
         )
-        normals = jnp.moveaxis(normals, 0, -2).reshape(problem.steps, problem.assets, -1)
+        normals = join_blocks(normals)
         spans = jnp.maximum(jnp.diff(brownian.clock(problem)), _LEAST_SPAN)
         times, walk = jnp.cumsum(spans), jnp.cumsum(jnp.sqrt(spans)[:, None, None] * normals, 0)
         counted, floor = _jackknife_sets(walk.shape[-1]), cash_floor(problem)

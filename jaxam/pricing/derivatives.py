@@ -60,10 +60,6 @@ def sampler(job: Job, outcome: Outcome, route: str, share: float = 1.0) -> Sampl
     return Sampler(count, lambda p, i: earn(p, rule, normals(i)).mean(), job.team, False)
 
 
-def cash_today(problem: Problem) -> Array:
-    return problem.cash(0, problem.start())[0]
-
-
 def route_for(job: Job) -> str:
     if job.method.is_smooth(job.continuous):
         return OWN
@@ -92,7 +88,7 @@ def _gradient(job: Job, outcome: Outcome, wanted: tuple[bool, ...]) -> list[Arra
             return samples.average(lambda index: slope(moving, index), count)[0]
 
         def exercising() -> list[Array]:
-            return jax.grad(lambda values: cash_today(problem(values)))(moving)
+            return jax.grad(lambda values: problem(values).cash_now())(moving)
 
         return jax.lax.cond(outcome.exercised, exercising, holding)
 

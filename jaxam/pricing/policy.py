@@ -12,7 +12,6 @@ from jaxam.core.arrays import BLOCK, map_paths
 from jaxam.core.checks import InputError
 from jaxam.core.pytree import Numbers, pytree, static
 from jaxam.methods.method import Method
-from jaxam.models.curve import integral
 from jaxam.models.model import Model
 from jaxam.pricing.job import make_job
 from jaxam.pricing.price import solve_ladder
@@ -88,10 +87,6 @@ def fit(
     return Policy(result, rungs[0][2].rule, option.exercise.anytime)  # type: ignore[arg-type]
 
 
-def discount(problem: Problem, time: Array) -> Array:
-    return jnp.exp(-integral(problem.model.rate, problem.times[0], time))
-
-
 def _locate(problem: Problem, time: Array) -> tuple[Array, Array]:
     """The node at or before `time`, and whether it is at it. Ties go to an exercise date."""
     at = abs(problem.times - time) <= SAME_TIME * time
@@ -121,7 +116,7 @@ def _continuation(policy: Policy, time: Array, state: Array) -> Array:
         lambda: rule.holding(node, state),
         lambda: _in_blocks(lambda block: _expected(rule, node, time, block), state),
     )
-    return jnp.where(node >= problem.last, 0.0, value / discount(problem, time))
+    return jnp.where(node >= problem.last, 0.0, value / problem.discount(time))
 
 
 @jax.jit
@@ -159,4 +154,4 @@ def hedge_ratio(policy: Policy, time: Array, state: Array) -> Array:
 
     own = rule.continuation.delta(problem, time, state)
     ratio = _in_blocks(slopes, state) if own is None else own
-    return jnp.where(node >= problem.last, 0.0, ratio / discount(problem, time))
+    return jnp.where(node >= problem.last, 0.0, ratio / problem.discount(time))

@@ -45,7 +45,7 @@ def _solve(job: Job, bounds: bool, keep_rule: bool) -> Outcome:
             twin = european_today(problem, job.key)  # holding to maturity is a rule too
             value, interval = jnp.maximum(value, twin), jnp.maximum(interval, twin)  # type: ignore[arg-type]
 
-        now = jnp.where(problem.exercisable[0], problem.cash(0, problem.start())[0], -jnp.inf)
+        now = problem.cash_now()
         exercised = (now >= value) & (now > solution.rule.floor)
         valid = job.model.valid() & job.option.valid() & method.valid()
         code = jnp.where(jnp.isfinite(value + solution.stderr), solution.code, status.NOT_FINITE)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxam.core.arrays import dot, safe_divide
 from jaxam.core.pytree import evolve
 from jaxam.models.correlation import smallest_eigenvalue
-from jaxam.pricing.derivatives import LIKELIHOOD, OWN, cash_today, rule_normals, sampler
+from jaxam.pricing.derivatives import LIKELIHOOD, OWN, rule_normals, sampler
 from jaxam.pricing.job import Job
 from jaxam.pricing.solve import Outcome
 from jaxam.stopping import follow
@@ -77,7 +77,7 @@ def _estimator(holding: Callable[..., Estimates]) -> Any:
 
             def exercising() -> Estimates:
                 exact = _differentiate(
-                    lambda s: cash_today(_shifted(job, s)), names, job.model.assets
+                    lambda s: _shifted(job, s).cash_now(), names, job.model.assets
                 )
                 return exact, jax.tree.map(jnp.zeros_like, exact)
 

@@ -12,7 +12,7 @@ from jaxam.core.arrays import row_sum
 from jaxam.core.checks import InputError
 from jaxam.core.pytree import Numbers, pytree
 from jaxam.pricing.job import as_key
-from jaxam.pricing.policy import Policy, discount, hedge_ratio
+from jaxam.pricing.policy import Policy, hedge_ratio
 from jaxam.sampling.normals import pseudo_normals
 from jaxam.stopping.problem import SAME_TIME
 from jaxam.stopping.solution import standard_error
@@ -81,10 +81,10 @@ def _simulate(policy: Policy, steps: int, paths: int, costs: Array, key: Array) 
         spots, before = moved[:assets], problem.after_drop(node, state[:assets], start)
         # Holding an asset earns its dividends and costs its funding.
         earned = spots * jnp.exp(-model.carry(start, end))[:, None] - before
-        gains += discount(problem, start) * row_sum(held * earned)
+        gains += problem.discount(start) * row_sum(held * earned)
 
         def fee(traded: Array) -> Array:
-            return costs * discount(problem, end) * row_sum(abs(traded) * spots)
+            return costs * problem.discount(end) * row_sum(abs(traded) * spots)
 
         def settle() -> tuple[Array, ...]:
             cash = problem.cash(node + 1, moved)
@@ -100,7 +100,7 @@ def _simulate(policy: Policy, steps: int, paths: int, costs: Array, key: Array) 
         return (moved, *jax.lax.cond(at_node, settle, rebalance)), None
 
     state, zeros = problem.start(paths), jnp.zeros(paths)
-    now = jnp.where(problem.exercisable[0], problem.cash(0, state), -jnp.inf)
+    now = zeros + problem.cash_now()
     running = ~((now >= policy.price.value) & (now > rule.floor))
     begin = (state, jnp.zeros((assets, paths)), zeros, running, zeros, now)
     inputs = (jnp.arange(len(ends)), nodes, starts, ends, is_node)

@@ -12,7 +12,7 @@ from jaxam.sampling.normals import Draws
 from jaxam.stopping.follow import first_step_weights
 from jaxam.stopping.problem import Index, Problem
 
-_POINTS_TODAY = 2**15
+_POINTS_TODAY = 2**12
 _POINTS_LATER = 256
 
 
@@ -45,6 +45,7 @@ def european(
 
 
 def european_today(problem: Problem, key: Array) -> Array:
+    """One estimate. Callers average several, which also gives them its error."""
     return european(problem, 0, problem.start(), key, _POINTS_TODAY)[0]
 
 

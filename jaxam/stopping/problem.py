@@ -105,6 +105,13 @@ class Problem:
     def cash(self, node: Index, state: Array) -> Array:
         return self.discounts[node] * self.payoff.cash(*self.parts(state))
 
+    def cash_now(self) -> Array:
+        """What exercise today pays, or minus infinity if it is not allowed."""
+        return jnp.where(self.exercisable[0], self.cash(0, self.start())[0], -jnp.inf)
+
+    def discount(self, time: Array) -> Array:
+        return jnp.exp(-integral(self.model.rate, self.times[0], time))
+
     def alive(self, state: Array) -> Array | bool:
         return self.payoff.alive(self.parts(state)[1])
 

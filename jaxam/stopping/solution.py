@@ -1,7 +1,5 @@
 """What a method returns."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +17,7 @@ class Solution:
     stderr: Array
     rule: Rule
     interval: Array | None = None
-    code: Numbers = dataclasses.field(default=status.OK)
+    code: Numbers = status.OK
 
 
 def standard_error(replicates: Array) -> Array:

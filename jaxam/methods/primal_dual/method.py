@@ -116,7 +116,7 @@ class PrimalDual(Method):
     def bound(self, problem: Problem, key: Array, other: Rule | None) -> Solution:
         """Bound the price by our own rule, or with `other` deciding when to stop."""
         budget, lookahead = self._budget, self._lookahead(problem)
-        now = jnp.where(problem.exercisable[0], problem.cash(0, problem.start())[0], -jnp.inf)
+        now = problem.cash_now()
         negligible = _NEGLIGIBLE * _cash_scale(problem)
         size = problem.steps * problem.substeps * lookahead.points * (problem.rows + 10)
         most_effort = min(budget.most_effort, _EFFORT_STEP if size > _LARGE else MAX_EFFORT)

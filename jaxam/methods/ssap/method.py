@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxam.contracts.option import Option
 from jaxam.core import checks
-from jaxam.core.arrays import dot
+from jaxam.core.arrays import dot, join_blocks
 from jaxam.core.checks import InputError
 from jaxam.core.functions import over_paths
 from jaxam.core.pytree import evolve, pytree, static
@@ -109,7 +109,7 @@ class SSAP(Method):
         if self.paths * draws.steps * draws.factors > _STORED_NORMALS:
             block = jax.checkpoint(block)
         blocks = jax.lax.map(block, problem.team.share(_REPLICATES * draws.blocks))
-        return tuple(jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1) for x in blocks)
+        return tuple(map(join_blocks, blocks))
 
     def _step_back(
         self, problem: Problem, paths: tuple[Array, ...], emphasis: Array
