@@ -22,6 +22,12 @@ CLEAN = {
     name: (resources.files("jaxam.book") / "examples" / f"{name}.csv").read_text("utf-8")
     for name in ("book", "trades", "market")
 }
+CLEAN["book"] = CLEAN["book"].replace(
+    "\n",
+    "\nput,put,mean,40,1,bermudan,12,36,0.2,0,,0.06,,100"
+    "\ncall,call,mean,100,2,european,,105,0.3,0.06,,0.03,,-50\n",
+    1,
+)
 
 
 def rewrite(text, cell=str, delimiter=",", **options):

@@ -16,6 +16,9 @@ from jaxam.core.pytree import pytree, static
 
 # In paths: enough to give an empty bucket its neighbours' value, too little to move a full one.
 _SMOOTHING = 0.05
+# A penalty on bending, for soft buckets along one value, in units of a bucket's paths at 100
+# buckets. It damps the noise that derivatives magnify, and leaves straight stretches alone.
+_STIFFNESS = 2.0
 _TAIL = 0.001
 _PILOT_PATHS = 4096
 
@@ -126,7 +129,17 @@ def project(
     overlaps = add_up([shares[a] * shares[b] for a, b in pairs])
     moments = add_up([share * (values - centre) for share in shares])
 
-    gram, moment = jnp.asarray(_SMOOTHING * _roughness(buckets.shape), float), jnp.zeros(size)
+    penalty = _SMOOTHING * _roughness(buckets.shape, 1)
+    if len(corners) == 2:
+        penalty += (
+            _STIFFNESS
+            * len(values)
+            * team.size
+            / size
+            * min(1, size / 100) ** 4
+            * _roughness(buckets.shape, 2)
+        )
+    gram, moment = jnp.asarray(penalty, float), jnp.zeros(size)
     for (a, b), products in zip(pairs, overlaps, strict=True):
         gap = int(corners[b] - corners[a])
         band = jnp.diag(jnp.roll(products, corners[a])[: size - gap], gap)
@@ -136,9 +149,9 @@ def project(
     return centre + solve_ridge(gram, moment, 1e-7)
 
 
-def _roughness(shape: tuple[int, ...]) -> np.ndarray:
+def _roughness(shape: tuple[int, ...], order: int) -> np.ndarray:
     """The quadratic form that adds up squared differences between neighbouring buckets."""
-    difference = np.diff(np.eye(shape[0]), axis=0)
+    difference = np.diff(np.eye(shape[0]), order, axis=0)
     line = difference.T @ difference
     if len(shape) == 1:
         return line
