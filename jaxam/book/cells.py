@@ -146,9 +146,10 @@ class Cells:
             and ("," in text or self.decimal)
         ):
             bare, pointed = re.sub("[.,]", "", text), text.replace(",", ".")
+            decimal = pointed.replace(".", self.decimal or ".")
             raise InputError(
                 name,
-                f"{text!r} is ambiguous: it could be {bare} or {pointed}; write {bare} or {text}0",
+                f"{text!r} is ambiguous: is it {bare} or {pointed}? Write {bare} or {decimal}0",
             )
         if "," in text and self.decimal == ".":
             raise InputError(

@@ -6,6 +6,7 @@ import dataclasses
 import datetime
 import io
 import re
+import unicodedata
 import zipfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -62,7 +63,7 @@ def tidy(text: str) -> str:
 
 
 def column_name(text: str) -> str:
-    return re.sub(r"[\s_-]+", "_", tidy(text).casefold())
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", tidy(text)).casefold())
 
 
 def read_table(path: Path, known: Collection[str], encoding: str | None = None) -> Table:
