@@ -115,6 +115,23 @@ def neural(study):
     study.table("neural", HEADER, rows)
 
 
+def fastest(study):
+    """The quick setting with a tolerance so loose that it stops at its fewest paths."""
+    contract, method = cases.max_call(5), jaxam.PrimalDual(tolerance=1.0, quick=True)
+    runs = [
+        functools.partial(jaxam.price, *contract, method, key=key)
+        for key in keys(study.pick(20, 2))
+    ]
+    runs[0]()
+    results, seconds = zip(*map(clocked, runs), strict=True)
+    # The middle of the published interval.
+    error = np.sqrt(np.mean([(result.value - 26.156) ** 2 for result in results]))
+    cost = np.median(seconds) / peers.unit_q(study.quick)
+    study.table(
+        "fastest", ["seeds", "RMS error", "Q"], [[len(runs), f"{error:.3f}", f"{cost:.3f}"]]
+    )
+
+
 def _entrants(assets, quick):
     """(pricer, setting, function of the seed, seeds) for the max-call."""
 
@@ -203,4 +220,4 @@ def _draw_race(axes, assets, lines):
 
 
 if __name__ == "__main__":
-    main(__doc__, default, ssap, others, neural, race)
+    main(__doc__, default, ssap, others, neural, fastest, race)
