@@ -88,7 +88,7 @@ def others(study):
         def one(spot, vol, strike, maturity):
             option = jaxam.Option(jaxam.Put(strike), jaxam.Bermudan(maturity, 10))
             model = jaxam.BlackScholes(spot, vol, 0.06, corr=0.25)
-            return jaxam.price(model, option, jaxam.IrregularGrid()).value
+            return jaxam.price(model, option, jaxam.IrregularGrid(control=False)).value
 
         ranges = ((35, 45, (1000, 5)), (0.1, 0.4, (1000, 5)), (35, 45, 1000), (0.5, 2, 1000))
         run = functools.partial(jax.jit(jax.vmap(one)), *(random.uniform(*r) for r in ranges))
@@ -216,7 +216,13 @@ def _draw_race(axes, assets, lines):
         axes.loglog(*zip(*points, strict=True), f"C{number}{marker}-", label=pricer)
     axes.axhline(0.2, color="grey", linewidth=0.8, linestyle="--")
     axes.set(title=f"Max-call on {assets} assets", xlabel="Warm time, Q", ylabel="RMS error, %")
-    axes.legend(fontsize="x-small")
+    axes.set(xlim=(5e-4, 5), ylim=(0.015, 4))
+    lines_so_far = {line.get_label(): line for panel in axes.figure.axes for line in panel.lines}
+    shown = [name for name in names if name in lines_so_far]
+    axes.figure.legends.clear()
+    axes.figure.legend(
+        [lines_so_far[n] for n in shown], shown, loc="outside lower center", ncols=10
+    )
 
 
 if __name__ == "__main__":
