@@ -32,12 +32,12 @@ def test_heston_without_the_feller_condition_and_without_vol_of_vol():
         peers.flat(0.05), peers.flat(0), peers.quote(100), v0, kappa, theta, xi, rho
     )
     truth, delta = quantlib(ql.FdHestonVanillaEngine(ql.HestonModel(process), 100, 300, 100))
-    model = jx.Heston(100.0, v0, kappa, theta, xi, rho, 0.05, steps=30)
-    method = jx.PrimalDual(0.01 * truth, quick=True)
+    model = jx.Heston(100.0, v0, kappa, theta, xi, rho, 0.05, steps=15)
+    method = jx.PrimalDual(0.01 * truth)
     found = jx.greeks(model, PUT, method, which="delta")
     assert found.value == approx(truth, rel=0.005) and found.status == "ok"
     assert found.delta[0] == approx(delta, rel=0.02)
-    still = jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, rho, 0.05, steps=30)
+    still = jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, rho, 0.05, steps=15)
     assert holds(jx.price(still, PUT, method), flat_put()[0])
 
 
