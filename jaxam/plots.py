@@ -46,7 +46,7 @@ def exercise_region(policy: Policy, time: float | None = None, axes: Any = None)
         across, up = spots.T
         states = np.stack(np.meshgrid(across, up), axis=-1).reshape(-1, 2)
         exercised = np.asarray(policy.exercise(time, states)).reshape(len(up), -1)
-        title = f"Exercise in the shaded region, after {time:.3g} years"
+        title = f"Exercise (shaded) after {time:.3g} years"
         axes.set(xlabel="First spot", ylabel="Second spot", title=title)
     axes.pcolormesh(across, up, exercised, cmap="Blues", vmin=0, vmax=1.6, shading="nearest")
     return axes
@@ -62,6 +62,7 @@ def hedging_error(hedges: Mapping[str, Hedge] | Hedge, axes: Any = None) -> Any:
         text = f"{label}: deviation {np.std(hedge.pnl):.3g}"
         axes.hist(np.asarray(hedge.pnl), edges, density=True, histtype="step", lw=1.5, label=text)
     axes.set(xlabel="Seller's profit and loss, in today's money", ylabel="Density")
+    axes.margins(y=0.3)  # room for the legend
     axes.legend(fontsize="small")
     return axes
 
