@@ -27,9 +27,26 @@ def column(vector: Array, like: Array) -> Array:
     return vector.reshape(vector.shape + (1,) * (like.ndim - vector.ndim))
 
 
+@jax.custom_jvp
+def stored(array: Array) -> Array:
+    """`array`, written to memory before it is used. Call it between a broadcast and a reshape.
+
+    XLA's CPU back end fuses the two into every later use, as loops that it cannot vectorise and
+    that run seven times slower. It drops plain barriers first, but never fuses across a branch.
+    """
+
+    def through_branch(x: Array) -> Array:
+        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda y: y, jnp.zeros_like, x)
+
+    return jax.lax.platform_dependent(array, cpu=through_branch, default=lambda x: x)
+
+
+stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+
+
 def dot(left: Array, right: Array) -> Array:
     """Contract the last axis of `left` with the first of `right`, at full precision on any chip."""
-    flat = right.reshape(right.shape[0], -1) if right.ndim > 2 else right
+    flat = stored(right).reshape(right.shape[0], -1) if right.ndim > 2 else right
     product = jnp.matmul(left, flat, precision="highest")
     return product.reshape(left.shape[:-1] + right.shape[1:])
 

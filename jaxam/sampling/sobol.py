@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxam.core.arrays import stored
+
 # Points come in runs of this many: a table for the low bits, XORed with one number per run.
 RUN = 32
 _DIRECTION_BITS = 30
@@ -50,7 +52,7 @@ def sobol_bits(dimensions: int, first: Array | int, size: int, total: int) -> Ar
     # As a reduction, which XLA stores. A chain of XORs would be fused, and redone for each point.
     terms = directions[:, low:, None] * picked[None]
     offsets = jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (1,))
-    return (offsets[:, :, None] ^ table[:, None, :]).reshape(dimensions, size)
+    return stored(offsets[:, :, None] ^ table[:, None, :]).reshape(dimensions, size)
 
 
 def random_shift(key: Array, shape: tuple[int, ...]) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxam.core.arrays import BLOCK, power_of_two_below
+from jaxam.core.arrays import BLOCK, power_of_two_below, stored
 from jaxam.sampling.normals import bridged
 from jaxam.sampling.sobol import RUN, random_shift, sobol_bits, to_normal
 from jaxam.stopping.problem import Index, Problem
@@ -58,10 +58,10 @@ class Lookahead:
 
             def block_sum(inputs: tuple[Array, Array]) -> Array:
                 block, shift = inputs
-                normals = to_normal(bits[:, None, None, :] ^ shift[:, :, None, None])
+                normals = stored(to_normal(bits[:, None, None, :] ^ shift[:, :, None, None]))
                 normals = bridged(normals.reshape(problem.substeps, factors, groups, 1, size))
                 ahead = problem.advance(node, block[..., None], normals)
-                return fn(ahead.reshape(rows, -1)).reshape(-1, size).mean(1)
+                return fn(stored(ahead).reshape(rows, -1)).reshape(-1, size).mean(1)
 
             return totals + jax.lax.map(block_sum, (blocks, shifts)).reshape(paths)
 
