@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 
 from jaxam.models.correlation import Root
+from jaxam.sampling.bits import random_bits, to_normal
 from jaxam.sampling.normals import Draws
 from jaxam.sampling.sobol import sobol_bits
 
@@ -13,6 +14,18 @@ KEY = jax.random.key(5)
 
 def block(draws, index=0):
     return np.asarray(jax.jit(draws.block)(KEY, index), float)
+
+
+def test_random_bits_are_jaxs():
+    np.testing.assert_array_equal(
+        random_bits(KEY, (3, 50)), jax.random.bits(KEY, (3, 50), "uint32")
+    )
+
+
+def test_every_normal_is_the_exact_quantile_to_float32_rounding():
+    cells = np.arange(2**23, dtype=np.uint32)
+    exact = norm.ppf((cells + 0.5) / 2**23)
+    np.testing.assert_allclose(jax.jit(to_normal)(cells << 9), exact, rtol=1e-6)
 
 
 def test_sobol_points_are_scipys_up_to_order_and_a_shift():

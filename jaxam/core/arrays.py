@@ -32,13 +32,13 @@ def stored(array: Array) -> Array:
     """`array`, written to memory before it is used. Call it between a broadcast and a reshape.
 
     XLA's CPU back end fuses the two into every later use, as loops that it cannot vectorise and
-    that run seven times slower. It drops plain barriers first, but never fuses across a branch.
+    that run seven times slower. It drops plain barriers first, but never fuses across a loop.
     """
 
-    def through_branch(x: Array) -> Array:
-        return jax.lax.cond(jax.lax.optimization_barrier(True), lambda y: y, jnp.zeros_like, x)
+    def through_empty_loop(x: Array) -> Array:
+        return jax.lax.fori_loop(0, jax.lax.optimization_barrier(0), lambda _, y: y + y, x)
 
-    return jax.lax.platform_dependent(array, cpu=through_branch, default=lambda x: x)
+    return jax.lax.platform_dependent(array, cpu=through_empty_loop, default=lambda x: x)
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))

@@ -10,7 +10,8 @@ from jaxam.contracts import formulas
 from jaxam.core.arrays import epsilon
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.method import Method
-from jaxam.sampling.sobol import random_shift, sobol_bits
+from jaxam.sampling.bits import random_bits
+from jaxam.sampling.sobol import sobol_bits
 from jaxam.stopping.european import law_at_maturity
 from jaxam.stopping.problem import Index, Problem
 from jaxam.stopping.rule import Continuation, Rule
@@ -46,7 +47,7 @@ class ClosedForm(Method):
             bits = sobol_bits(problem.assets, 0, _POINTS, _POINTS)
             values = jax.lax.map(
                 lambda shift: self._value(problem, ((bits ^ shift) >> 9).astype(float) * 2.0**-23),
-                random_shift(key, (_SHIFTS, problem.assets, 1)),
+                random_bits(key, (_SHIFTS, problem.assets, 1)),
             )
             value, stderr = values.mean(), standard_error(values)
         margin = _STUDENT_95 * stderr + 64 * epsilon() * abs(value)

@@ -13,7 +13,7 @@ from jaxam.core.checks import InputError
 from jaxam.core.pytree import Numbers, pytree
 from jaxam.pricing.job import as_key
 from jaxam.pricing.policy import Policy, hedge_ratio
-from jaxam.sampling.normals import pseudo_normals
+from jaxam.sampling.bits import pseudo_normals
 from jaxam.stopping.problem import SAME_TIME
 from jaxam.stopping.solution import standard_error
 

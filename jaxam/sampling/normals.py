@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxam.core.arrays import BLOCK, dot
-from jaxam.sampling.sobol import RUN, random_shift, sobol_bits, to_normal
+from jaxam.sampling.bits import pseudo_normals, random_bits, to_normal
+from jaxam.sampling.sobol import RUN, sobol_bits
 
 SAMPLINGS = ("sobol", "resampled", "antithetic", "plain")
 # Beyond these the bridge's finest details are drawn pseudo-randomly.
@@ -96,13 +97,8 @@ class Draws:
         # A known first point lets XLA build the table once for all replicates.
         first = 0 if self.blocks == 1 else index * self.size
         bits = sobol_bits(even, first, self.size, self.blocks * self.size)
-        normals = to_normal(bits ^ random_shift(key, (even, 1)))
+        normals = to_normal(bits ^ random_bits(key, (even, 1)))
         if even < dimensions:
             rest = pseudo_normals(jax.random.fold_in(key, index), (dimensions - even, self.size))
             normals = jnp.concatenate([normals, rest])
         return bridged(normals.reshape(self.steps, self.factors, self.size))
-
-
-def pseudo_normals(key: Array, shape: tuple[int, ...]) -> Array:
-    """Independent normals, the same in either precision."""
-    return to_normal(random_shift(key, shape))

@@ -53,13 +53,3 @@ def sobol_bits(dimensions: int, first: Array | int, size: int, total: int) -> Ar
     terms = directions[:, low:, None] * picked[None]
     offsets = jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (1,))
     return stored(offsets[:, :, None] ^ table[:, None, :]).reshape(dimensions, size)
-
-
-def random_shift(key: Array, shape: tuple[int, ...]) -> Array:
-    return jax.random.bits(key, shape, jnp.uint32)
-
-
-def to_normal(bits: Array) -> Array:
-    """Uniform bits to standard normals. Drawn in float32, whose 23 bits reach 5.3 deviations."""
-    centred = (bits >> 9).astype(jnp.int32).astype(jnp.float32) * 2.0**-22 + (2.0**-23 - 1)
-    return (jax.lax.erf_inv(centred) * 2.0**0.5).astype(float)

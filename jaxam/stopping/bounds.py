@@ -15,7 +15,7 @@ from jax import Array
 from jaxam.core.arrays import epsilon, safe_sqrt
 from jaxam.core.devices import PARTS
 from jaxam.core.pytree import pytree
-from jaxam.sampling.normals import pseudo_normals
+from jaxam.sampling.bits import pseudo_normals
 from jaxam.stopping.lookahead import GROUP, Lookahead
 from jaxam.stopping.problem import Index
 from jaxam.stopping.rule import Rule

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxam.core.arrays import BLOCK, power_of_two_below, stored
+from jaxam.sampling.bits import random_bits, to_normal
 from jaxam.sampling.normals import bridged
-from jaxam.sampling.sobol import RUN, random_shift, sobol_bits, to_normal
+from jaxam.sampling.sobol import RUN, sobol_bits
 from jaxam.stopping.problem import Index, Problem
 
 # The most paths that share their normals. Error bars count such a group as one sample.
 GROUP = 8
 # The most times the points of a `Lookahead` can be multiplied.
-MAX_EFFORT = 64
+MAX_EFFORT = 16
 _EVALUATIONS_PER_BLOCK = 2**13
 
 
@@ -49,7 +50,7 @@ class Lookahead:
         chunks = effort * (self.points // size)
 
         each = paths // sharing // len(keys)
-        shifts = jax.vmap(lambda key: random_shift(key, (each, dimensions)))(keys)
+        shifts = jax.vmap(lambda key: random_bits(key, (each, dimensions)))(keys)
         shifts = shifts.reshape(-1, groups, dimensions).swapaxes(1, 2)
         blocks = states.reshape(rows, -1, groups, sharing).swapaxes(0, 1)
 
@@ -67,8 +68,3 @@ class Lookahead:
 
         totals = jax.lax.fori_loop(0, chunks, add_chunk, jnp.zeros(paths))
         return totals / jnp.asarray(chunks, float)
-
-    @staticmethod
-    def for_problem(problem: Problem) -> "Lookahead":
-        """More assets make one step noisier, and the upper bound feels that noise."""
-        return Lookahead(128 if problem.assets <= 6 else 256 if problem.assets <= 24 else 512)

@@ -15,7 +15,8 @@ from jax import Array
 from jaxam.core.arrays import dot
 from jaxam.core.checks import is_traced
 from jaxam.core.pytree import pytree
-from jaxam.sampling.sobol import RUN, random_shift, sobol_bits, to_normal
+from jaxam.sampling.bits import random_bits, to_normal
+from jaxam.sampling.sobol import RUN, sobol_bits
 
 
 @pytree
@@ -46,7 +47,7 @@ def grid_points(key: Array, assets: int, points: int, grids: int, alpha: float) 
     """Sobol points shifted modulo 1 (equation 3.13), as normals of variance `alpha`."""
     size = RUN * -(-points // RUN)
     bits = sobol_bits(assets, 0, size, size)[None, :, : points - 1]
-    normals = to_normal(bits + random_shift(key, (grids, assets, 1)))
+    normals = to_normal(bits + random_bits(key, (grids, assets, 1)))
     return jnp.pad(alpha**0.5 * normals, ((0, 0), (0, 0), (1, 0)))
 
 

@@ -10,7 +10,7 @@ from jaxam.core.arrays import TINY, dot
 from jaxam.core.devices import PARTS, Team
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.primal_dual.networks import Hinges, Perceptron
-from jaxam.sampling.normals import pseudo_normals
+from jaxam.sampling.bits import pseudo_normals
 from jaxam.stopping.lookahead import Lookahead
 from jaxam.stopping.problem import Index, Problem
 from jaxam.stopping.rule import Continuation, Rule, cash_floor

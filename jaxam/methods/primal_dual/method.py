@@ -27,6 +27,7 @@ class _Budget(NamedTuple):
     paths, and only a width above `accept` brings a refit with more effort, or a complaint."""
 
     states: int
+    lookahead: Lookahead
     network: Hinges
     aim: float
     accept: float
@@ -36,8 +37,8 @@ class _Budget(NamedTuple):
     most_effort: int
 
 
-_STANDARD = _Budget(4096, Hinges(20, 2), 0.0011, 0.004, 2048, 8192, 32768, 16)
-_QUICK = _Budget(512, Hinges(8, 1), 0.005, 0.02, 1024, 2048, 8192, 4)
+_STANDARD = _Budget(4096, Lookahead(128), Hinges(20, 2), 0.0011, 0.004, 2048, 8192, 32768, 16)
+_QUICK = _Budget(512, Lookahead(32), Hinges(8, 1), 0.005, 0.02, 1024, 2048, 8192, 4)
 _EFFORT_STEP = 4
 # Problems whose paths cost more than this get one refit at most.
 _LARGE = 2**19
@@ -96,10 +97,6 @@ class PrimalDual(Method):
     def stored(self, model: Model, steps: int) -> int:
         return min(MAX_STORED, self._budget.states * (model.factors * steps + 1000))
 
-    def _lookahead(self, problem: Problem) -> Lookahead:
-        points = Lookahead.for_problem(problem).points
-        return Lookahead(points // 4 if self.quick else points)
-
     def _fit(self, problem: Problem, key: Array, effort: Array) -> Rule:
         room = MAX_STORED / 2 / ((problem.steps + 1) * problem.rows)
         states = min(self._budget.states * (4 if self.neural else 1), power_of_two_below(room))
@@ -108,14 +105,14 @@ class PrimalDual(Method):
             if self.neural
             else self._budget.network
         )
-        return fit(problem, key, network, max(64, states), self._lookahead(problem), effort)
+        return fit(problem, key, network, max(64, states), self._budget.lookahead, effort)
 
     def solve(self, problem: Problem, key: Array) -> Solution:
         return self.bound(problem, key, None)
 
     def bound(self, problem: Problem, key: Array, other: Rule | None) -> Solution:
         """Bound the price by our own rule, or with `other` deciding when to stop."""
-        budget, lookahead = self._budget, self._lookahead(problem)
+        budget, lookahead = self._budget, self._budget.lookahead
         now = problem.cash_now()
         negligible = _NEGLIGIBLE * _cash_scale(problem)
         size = problem.steps * problem.substeps * lookahead.points * (problem.rows + 10)
