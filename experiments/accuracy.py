@@ -1,46 +1,55 @@
 """The default method against values from elsewhere."""
 
+import functools
+
 import cases
 import numpy as np
-from study import interval, keys, main
+import peers
+from study import clocked, interval, keys, main
 
 import jaxam
 
 _FIELDS = ("value", "delta", "gamma", "vega", "rho", "dividend", "corr", "theta")
 
 
-def _worst_by_field(expected, measure):
-    names = [[name for name in expected if name.split("_")[0] == field] for field in _FIELDS]
-    return [max(map(measure, group), default=None) for group in names]
+def _worst_by_field(figures, badness=abs):
+    groups = [[x for name, x in figures.items() if name.split("_")[0] == f] for f in _FIELDS]
+    return [f"{max(group, key=badness):.2f}" if group else "" for group in groups]
+
+
+def _known():
+    digital = cases.relative_digital(jaxam.Bermudan(1.0, 10))
+    expected = {"value": 0.5950, "delta_first": 0.02385, "delta_last": -0.02168}
+    return cases.greek_cases() | {"relative-digital": (*digital, expected)}
 
 
 def greeks(study):
     """The largest error of each Greek, in per cent of its largest reference entry."""
     method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
-    for name, (model, option, expected) in list(cases.greek_cases().items())[: study.pick(9, 1)]:
+    for name, (model, option, expected) in list(_known().items())[: study.pick(None, 1)]:
         result = jaxam.price(model, option, method, key=keys(1)[0])
         found = jaxam.greeks(model, option, method, key=keys(1)[0])
         errors = {
-            n: abs(cases.entry(found, n) - v) / cases.size_of(expected, n)
+            n: 100 * abs(cases.entry(found, n) - v) / cases.size_of(expected, n)
             for n, v in expected.items()
         }
-        cells = [error and f"{100 * error:.2f}" for error in _worst_by_field(expected, errors.get)]
-        rows.append([name, f"{100 * (result.upper - result.lower) / result.value:.2f}", *cells])
+        width = 100 * (result.upper - result.lower) / result.value
+        rows.append([name, f"{width:.2f}", *_worst_by_field(errors)])
     study.table("greeks", ["contract", "interval", *_FIELDS], rows)
 
 
 def error_bars(study):
     """The spread over seeds, divided by the mean reported error."""
     method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
-    for name in study.pick(("mean-put-2", "geo-put-5"), ("put-1",)):
-        model, option, expected = cases.greek_cases()[name]
+    for name in study.pick(("put-1", "mean-put-2", "geo-put-5", "relative-digital"), ("put-1",)):
+        model, option, expected = _known()[name]
         runs = [jaxam.greeks(model, option, method, key=key) for key in keys(study.pick(30, 3))]
         ratios = {
             n: np.std([cases.entry(run, n) for run in runs], ddof=1)
             / np.mean([cases.entry(run.stderr, n) for run in runs])
             for n in expected
         }
-        rows.append([name, *(r and f"{r:.2f}" for r in _worst_by_field(expected, ratios.get))])
+        rows.append([name, *_worst_by_field(ratios, lambda ratio: abs(np.log(ratio)))])
     study.table("error_bars", ["contract", *_FIELDS], rows)
 
 
@@ -111,11 +120,14 @@ def contracts(study):
             "at least 43.08",
         ),
     ]
-    rows = []
+    rows, unit = [], peers.unit_q(study.quick)
+    method = study.pick(None, jaxam.PrimalDual(quick=True))
     for name, model, contract, reference in study.pick(listed[1:], listed[:1]):
-        result = jaxam.price(model, contract, study.pick(None, jaxam.PrimalDual(quick=True)))
-        rows.append([name, reference, f"{result.value:.4f}", interval(result), str(result.status)])
-    study.table("contracts", ["contract", "reference", "value", "interval", "status"], rows)
+        result, seconds = clocked(functools.partial(jaxam.price, model, contract, method))
+        found = [f"{result.value:.4f}", interval(result), str(result.status)]
+        rows.append([name, reference, *found, f"{seconds / unit:.2g}"])
+    header = ["contract", "reference", "value", "interval", "status", "Q, with any compiling"]
+    study.table("contracts", header, rows)
 
 
 if __name__ == "__main__":

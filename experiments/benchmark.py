@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-from study import clocked, interval, keys, main, warm
+from study import interval, keys, main, warm
 
 import jaxam
 from jaxam.sampling.normals import Draws
@@ -15,7 +15,7 @@ from jaxam.sampling.normals import Draws
 HEADER = ["call", "result", "warm, Q", "compiling, Q"]
 
 
-def _row(study, label, fn, show=interval, repeats=1):
+def _row(study, label, fn, show=interval, repeats=2):
     result, seconds, compiling = warm(fn, repeats)
     unit = peers.unit_q(study.quick)
     return [label, show(result), f"{seconds / unit:.3g}", f"{compiling / unit:.2g}"]
@@ -88,7 +88,7 @@ def others(study):
         def one(spot, vol, strike, maturity):
             option = jaxam.Option(jaxam.Put(strike), jaxam.Bermudan(maturity, 10))
             model = jaxam.BlackScholes(spot, vol, 0.06, corr=0.25)
-            return jaxam.price(model, option, jaxam.IrregularGrid(control=False)).value
+            return jaxam.price(model, option, jaxam.IrregularGrid()).value
 
         ranges = ((35, 45, (1000, 5)), (0.1, 0.4, (1000, 5)), (35, 45, 1000), (0.5, 2, 1000))
         run = functools.partial(jax.jit(jax.vmap(one)), *(random.uniform(*r) for r in ranges))
@@ -115,115 +115,5 @@ def neural(study):
     study.table("neural", HEADER, rows)
 
 
-def fastest(study):
-    """The quick setting with a tolerance so loose that it stops at its fewest paths."""
-    contract, method = cases.max_call(5), jaxam.PrimalDual(tolerance=1.0, quick=True)
-    runs = [
-        functools.partial(jaxam.price, *contract, method, key=key)
-        for key in keys(study.pick(20, 2))
-    ]
-    runs[0]()
-    results, seconds = zip(*map(clocked, runs), strict=True)
-    # The middle of the published interval.
-    error = np.sqrt(np.mean([(result.value - 26.156) ** 2 for result in results]))
-    cost = np.median(seconds) / peers.unit_q(study.quick)
-    study.table(
-        "fastest", ["seeds", "RMS error", "Q"], [[len(runs), f"{error:.3f}", f"{cost:.3f}"]]
-    )
-
-
-def _entrants(assets, quick):
-    """(pricer, setting, function of the seed, seeds) for the max-call."""
-
-    def ours(method):
-        contract = cases.max_call(assets)
-        return lambda seed: jaxam.price(*contract, method, key=keys(seed + 1)[-1]).value
-
-    def theirs(pricer, *settings):
-        return lambda seed: pricer(assets, seed, *settings)
-
-    yield (
-        "PrimalDual",
-        "quick",
-        ours(jaxam.PrimalDual(quick=True)),
-        2 if quick else 20 if assets <= 5 else 8,
-    )
-    for paths in (2_000,) if quick else (25_000, 400_000):
-        yield "NumPy LSM", f"{paths:,} paths", theirs(peers.numpy_lsm, paths), 4
-    if quick:
-        return
-    for paths, cells in ((25_000, 3), (400_000, 5)):
-        yield "StOpt", f"{paths:,} paths", theirs(peers.stopt, paths, 3, cells), 3
-    # QuantLib's basis grows too fast for more than order 1 at 50 assets.
-    order = {2: 4, 3: 3, 5: 3, 10: 2}.get(assets, 1)
-    run = theirs(peers.quantlib_monte_carlo, 10_000, 4_000, order)
-    yield "QuantLib Monte Carlo", f"10,000 pairs, order {order}", run, 2
-    if assets <= 3:
-        for points in (20, 40) if assets == 3 else (50, 100):
-            run = functools.partial(
-                lambda n, _: peers.quantlib_finite_differences(assets, n), points
-            )
-            yield "QuantLib finite differences", f"{points} points", run, 1
-        yield "Lattice", "100 steps", ours(jaxam.Lattice(100)), 1
-    if assets == 5:
-        for method in (jaxam.SSAP(), jaxam.LSM(), jaxam.IrregularGrid(), jaxam.Malliavin(2048)):
-            yield type(method).__name__, "", ours(method), 3
-
-
-def race(study):
-    """Error against time on the max-call. Above 3 assets the truth is our default price."""
-    truths = study.pick({2: 13.9018, 3: 18.6904, 5: None, 10: None, 50: None}, {5: 26.156})
-    plotted = [assets for assets in truths if assets != 3]
-    unit, panels, rows = peers.unit_q(study.quick), np.ravel(study.axes(len(plotted))), []
-    for assets, truth in truths.items():
-        lines = {}
-        truth = truth or float(jaxam.price(*cases.max_call(assets)).value)
-        for pricer, setting, run, seeds in _entrants(assets, study.quick):
-            if not pricer.startswith(("QuantLib", "NumPy", "StOpt")):
-                run(0)
-            values, seconds = np.array([clocked(functools.partial(run, s)) for s in range(seeds)]).T
-            error, cost = np.sqrt(np.mean((values - truth) ** 2)), np.median(seconds) / unit
-            rows.append(
-                [
-                    assets,
-                    pricer,
-                    setting,
-                    seeds,
-                    f"{error:.3f}",
-                    f"{error / truth:.2%}",
-                    f"{cost:.3f}",
-                ]
-            )
-            lines.setdefault(pricer, []).append((cost, 100 * error / truth))
-        if assets in plotted:
-            _draw_race(panels[plotted.index(assets)], assets, lines)
-    study.table("race", ["assets", "pricer", "setting", "seeds", "RMS error", "share", "Q"], rows)
-    study.save("race", panels)
-
-
-def _draw_race(axes, assets, lines):
-    names = [
-        "PrimalDual",
-        "NumPy LSM",
-        "StOpt",
-        "QuantLib Monte Carlo",
-        "QuantLib finite differences",
-    ]
-    names += ["Lattice", "SSAP", "LSM", "IrregularGrid", "Malliavin"]
-    for pricer, points in lines.items():
-        number = names.index(pricer)
-        marker = "s" if 0 < number < 5 else "o"
-        axes.loglog(*zip(*points, strict=True), f"C{number}{marker}-", label=pricer)
-    axes.axhline(0.2, color="grey", linewidth=0.8, linestyle="--")
-    axes.set(title=f"Max-call on {assets} assets", xlabel="Warm time, Q", ylabel="RMS error, %")
-    axes.set(xlim=(5e-4, 5), ylim=(0.015, 4))
-    lines_so_far = {line.get_label(): line for panel in axes.figure.axes for line in panel.lines}
-    shown = [name for name in names if name in lines_so_far]
-    axes.figure.legends.clear()
-    axes.figure.legend(
-        [lines_so_far[n] for n in shown], shown, loc="outside lower center", ncols=10
-    )
-
-
 if __name__ == "__main__":
-    main(__doc__, default, ssap, others, neural, fastest, race)
+    main(__doc__, default, ssap, others, neural)

@@ -71,7 +71,7 @@ def quantlib_monte_carlo(assets, seed, pairs=50_000, calibration=10_000, order=2
     return option.NPV()
 
 
-def quantlib_finite_differences(assets, points):
+def quantlib_differences(assets, points):
     dates = ql.BermudanExercise([after(n / 3) for n in range(1, 10)])
     processes, corr, option = _max_call(assets, dates)
     option.setPricingEngine(

@@ -94,6 +94,8 @@ class PathPayoff(_Unknown):
     dates: int | None = static(default=None)
     continuous: bool | None = static(default=None)
 
+    path_dependent: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         checks.choice("continuous", self.continuous, (None, True, False))
         settle(
@@ -124,14 +126,6 @@ class PathPayoff(_Unknown):
             return self.fn(spots, self.update(memory, spots, times[0], times[1]))
 
         return not may_jump(both, assets, len(self.memory), 2)
-
-    @property
-    def path_dependent(self) -> bool:
-        return True
-
-    @property
-    def fixings(self) -> int | None:
-        return self.dates
 
     def first_memory(self) -> Array:
         return self.memory

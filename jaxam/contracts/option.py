@@ -27,7 +27,7 @@ class Option(Checked):
             raise InputError(
                 "exercise", f"expected European, Bermudan or American, got {self.exercise!r}"
             )
-        if self.payoff.path_dependent and self.payoff.fixings is None and not self.exercise.early:
+        if self.payoff.path_dependent and self.payoff.dates is None and not self.exercise.early:
             raise InputError("dates", "a European has one date; give the payoff its fixing dates")
 
     def rules(self) -> Iterator[Rule]:

@@ -52,6 +52,10 @@ class Claim(Checked):
 
     # What follows matters only to payoffs with a running state.
 
+    path_dependent: ClassVar[bool] = False
+    # The number of equally spaced fixings, or None for the exercise dates.
+    dates: int | None = None
+
     def first_memory(self) -> Array:
         return jnp.zeros(0)
 
@@ -61,15 +65,6 @@ class Claim(Checked):
 
     def alive(self, memory: Array) -> Array | bool:
         return True
-
-    @property
-    def path_dependent(self) -> bool:
-        return False
-
-    @property
-    def fixings(self) -> int | None:
-        """The number of equally spaced fixings, or None for the exercise dates."""
-        return None
 
 
 @pytree

@@ -1,7 +1,7 @@
 """Built-in payoffs with a running state: averages and knock-outs."""
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,15 +19,7 @@ class _Wrapper(Claim):
     """Adds one row of memory to another payoff."""
 
     payoff: Claim
-    dates: int | None
-
-    @property
-    def path_dependent(self) -> bool:
-        return True
-
-    @property
-    def fixings(self) -> int | None:
-        return self.dates
+    path_dependent: ClassVar[bool] = True
 
     def for_assets(self, assets: int) -> Self:
         return evolve(self, payoff=self.payoff.for_assets(assets))
@@ -117,7 +109,7 @@ class KnockOut(_Wrapper):
         checks.choice("direction", self.direction, ("up", "down"))
         settle(self, barrier=checks.numbers("barrier", self.barrier))
         settle(self, dates=fixing_dates(self.dates))
-        if self.payoff.path_dependent and self.payoff.fixings != self.dates:
+        if self.payoff.path_dependent and self.payoff.dates != self.dates:
             raise InputError("dates", "the barrier and its payoff need the same fixing dates")
         self.enforce()
 

@@ -116,7 +116,7 @@ def check_inputs(model: Model, option: Option, method: Method | None) -> tuple[O
             payoff, method = formula, ClosedForm(formulas.is_exact(formula, model.assets))
     option = evolve(option, payoff=payoff, exercise=exercise)
     method.check(model, option)
-    stored = method.stored(model, exercise.dates_count + (payoff.fixings or 0))
+    stored = method.stored(model, exercise.dates_count + (payoff.dates or 0))
     if stored > MAX_STORED:
         raise method.refuse(
             f"would hold {stored:,} numbers at once, past the limit of {MAX_STORED:,}",

@@ -182,7 +182,7 @@ def _timeline(
     """Merge fixings, exercise dates and the model's events. At one time, they go in that order."""
     schedule = option.exercise.schedule()
     anytime, maturity = option.exercise.anytime, schedule.times[-1]
-    own_fixings = option.payoff.fixings
+    own_fixings = option.payoff.dates
     no_drops = jnp.zeros((1, model.assets))
 
     # Each group: its times, its rank among equal times, exercisable, fixes, drops.

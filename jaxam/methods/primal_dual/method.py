@@ -42,8 +42,9 @@ _QUICK = _Budget(512, Lookahead(32), Hinges(8, 1), 0.005, 0.02, 1024, 2048, 8192
 _EFFORT_STEP = 4
 # Problems whose paths cost more than this get one refit at most.
 _LARGE = 2**19
-# Far out of the money, a width this small beside the payoff's scale is accepted.
-_NEGLIGIBLE = 1e-5
+# Noise does not fall with the price, so a price below this share of the payoff's scale is held to
+# the width that one of that size would be.
+_SMALL_PRICE = 0.05
 
 
 @pytree
@@ -114,7 +115,7 @@ class PrimalDual(Method):
         """Bound the price by our own rule, or with `other` deciding when to stop."""
         budget, lookahead = self._budget, self._budget.lookahead
         now = problem.cash_now()
-        negligible = _NEGLIGIBLE * _cash_scale(problem)
+        small_price = _SMALL_PRICE * _cash_scale(problem)
         size = problem.steps * problem.substeps * lookahead.points * (problem.rows + 10)
         most_effort = min(budget.most_effort, _EFFORT_STEP if size > _LARGE else MAX_EFFORT)
 
@@ -127,8 +128,8 @@ class PrimalDual(Method):
                 width, bias = width - bias, 0 * bias
             if self.tolerance is not None:
                 return width, bias, self.tolerance, self.tolerance
-            aim, accept = (share * abs(high) + negligible for share in (budget.aim, budget.accept))
-            return width, bias, aim, accept
+            accept = budget.accept * jnp.maximum(abs(high), small_price)
+            return width, bias, budget.aim * abs(high), accept
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             effort = jnp.maximum(carry[0] * _EFFORT_STEP, 1)
@@ -171,7 +172,9 @@ class PrimalDual(Method):
 
 
 def _cash_scale(problem: Problem) -> Array:
-    """The largest payoff when the first spot, or all of them, halve or double."""
+    """The largest payoff when the first spot, or all of them, halve or double, with the doubled
+    ones counted half. At the money, that is half the strike of a call or a put."""
     moves = jnp.array([[0.5, 2.0, 0.5, 2.0]] + [[0.5, 2.0, 1.0, 1.0]] * (problem.assets - 1))
     spots, memory = problem.parts(problem.start(4))
-    return jnp.nan_to_num(abs(problem.payoff.cash(spots * moves, memory)), posinf=0.0).max()
+    cash = abs(problem.payoff.cash(spots * moves, memory)) / jnp.maximum(moves[0], 1.0)
+    return jnp.nan_to_num(cash, posinf=0.0).max()
