@@ -32,7 +32,8 @@ def stored(array: Array) -> Array:
     """`array`, written to memory before it is used. Call it between a broadcast and a reshape.
 
     XLA's CPU back end fuses the two into every later use, as loops that it cannot vectorise and
-    that run seven times slower. It drops plain barriers first, but never fuses across a loop.
+    that run seven times slower. It drops plain barriers first, but it never fuses across a loop,
+    even one that turns out to take no steps.
     """
 
     def through_empty_loop(x: Array) -> Array:

@@ -17,16 +17,19 @@ from jaxam.sampling.normals import Draws
 from jaxam.stopping.problem import Problem
 from jaxam.stopping.rule import Rule, draws_for
 
-_PATHS = 2**19
-# Beyond this many normals in all, the number of paths falls instead.
-_NORMALS = 2**27
+# Paths fall as factors grow, so that following a rule costs about as much as the price.
+_MOST_PATHS, _LEAST_PATHS, _NORMALS_PER_STEP = 2**19, 2**15, 2**21
+# Beyond this many normals in all, the paths fall further.
+_NORMALS = 2**28
 
 
 def plan(rule: Rule, share: float = 1.0) -> tuple[Draws, int]:
     """The draws for `paired` to make one independent sample of, and the number of samples."""
     problem = rule.problem
     normals = problem.steps * problem.substeps * problem.model.factors
-    paths = min(_PATHS, _NORMALS / normals) * (1 / 32 if rule.continuation.costly else share)
+    paths = max(_LEAST_PATHS, _NORMALS_PER_STEP / problem.model.factors)
+    paths = min(paths, _MOST_PATHS, _NORMALS / normals)
+    paths *= 1 / 32 if rule.continuation.costly else share
     size = max(64, power_of_two_below(min(paths / (2 * PARTS), 8 * BLOCK / normals, 2**13)))
     return draws_for(problem, size // 2), max(2 * PARTS, power_of_two_below(paths / size))
 

@@ -34,13 +34,15 @@ class Fitted(Continuation):
     network: Hinges | Perceptron = static()
 
     def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
-        centred = features(problem, node, state, self.axes) - self.centre[node][:, None]
+        rows = features(problem, node, state, self.axes)
+        # Row by row: XLA would fuse the stacking into a later subtraction, and not vectorise it.
+        centred = jnp.stack([row - self.centre[node, n] for n, row in enumerate(rows)])
         params = jax.tree.map(lambda x: x[node], self.params)
         standard = self.network.apply(params, self.whitener[node], centred)
         return self.offset[node] + self.scale[node] * standard
 
 
-def features(problem: Problem, node: Index, state: Array, axes: Array) -> Array:
+def features(problem: Problem, node: Index, state: Array, axes: Array) -> list[Array]:
     now, next_node = problem.times[node], jnp.minimum(node + 1, problem.last)
     horizons = [problem.model.outlook(now, problem.times[end]) for end in (next_node, problem.last)]
     spots, memory = problem.parts(state)
@@ -48,7 +50,7 @@ def features(problem: Problem, node: Index, state: Array, axes: Array) -> Array:
     hidden = problem.hidden(state)
     if len(hidden):
         rows += list(hidden) if len(hidden) <= 10 else [hidden.mean(0)]
-    return jnp.stack(rows)
+    return rows
 
 
 def _cloud(problem: Problem, key: Array, states: int) -> Array:
@@ -110,7 +112,7 @@ def fit(
     cloud_key, target_key = jax.random.split(key)
     cloud = _cloud(problem, cloud_key, states)
     axes = problem.payoff.principal_axes(*problem.parts(team.gather(cloud[problem.last])))
-    width = jax.eval_shape(features, problem, 0, cloud[0], axes).shape[0]
+    width = len(jax.eval_shape(features, problem, 0, cloud[0], axes))
     floor = cash_floor(problem)
 
     def step(done: Array, stacked: Any) -> Any:
@@ -120,7 +122,7 @@ def fit(
         targets = lookahead.mean(
             problem, lambda ahead: rule.value(node + 1, ahead), node, cloud[node], keys, effort
         )
-        rows = features(problem, node, cloud[node], axes)
+        rows = jnp.stack(features(problem, node, cloud[node], axes))
         weights, centre, whitener = _whiten(rows, team)
         offset = _average(targets, weights, team)
         scale = _average(abs(targets - offset), weights, team) + 1e-5 * abs(offset) + TINY
