@@ -57,6 +57,8 @@ def ssap(study):
         slopes = jax.jit(jax.value_and_grad(lambda m: jaxam.price(m, option, method).value))
         label = "the price with all deltas and vegas"
         rows.append(_row(study, label, lambda: slopes(model), lambda _: "", 5))
+        run = functools.partial(jaxam.price, model, option, method, bounds=True)
+        rows.append(_row(study, "the price with bounds=True", run))
         corr = 0.5 ** abs(np.subtract.outer(np.arange(400), np.arange(400)) / 40)
         large = jaxam.BlackScholes([100.0] * 400, 0.2, 0.05, 0.1, corr)
         option = jaxam.Option(option.payoff, jaxam.Bermudan(3.0, 10))

@@ -79,6 +79,10 @@ def five_asset_put(on, exercise):
     return model, jaxam.Option(jaxam.Put(40.0, on=on), exercise)
 
 
+def skew(time, spots, params):
+    return params["level"] * (spots / 100) ** params["slope"]
+
+
 def as_one_asset(model):
     """The geometric mean of a flat Black-Scholes market is itself one lognormal asset."""
     corr = np.where(np.eye(model.assets, dtype=bool), 1.0, model.corr)

@@ -41,12 +41,58 @@ def american_price(kind, spot, strike, maturity, vol, rate, dividend=0.0):
     return option.NPV()
 
 
-def bermudan_put(spot, strike, vol, rate, dates):
-    """The price and delta of a one-year put. Dates fall on whole days."""
-    exercise = ql.BermudanExercise([after(n / dates) for n in range(1, dates + 1)])
-    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
-    option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process(spot, vol, rate), 400, 800))
+def _put(strike, dates, engine):
+    """The price and delta of a one-year put: a Bermudan on whole days, or an American."""
+    ql.Settings.instance().evaluationDate = TODAY
+    option = american("put", strike, 1)
+    if dates:
+        exercise = ql.BermudanExercise([after(n / dates) for n in range(1, dates + 1)])
+        option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, strike), exercise)
+    option.setPricingEngine(engine)
     return option.NPV(), option.delta()
+
+
+def flat_put(spot, strike, vol, rate, dates):
+    return _put(strike, dates, ql.FdBlackScholesVanillaEngine(process(spot, vol, rate), 400, 800))
+
+
+def heston_put(model, dates):
+    numbers = (float(x[0]) for x in (model.v0, model.kappa, model.theta, model.xi, model.rho))
+    heston = ql.HestonProcess(flat(model.rate), flat(0), quote(model.spot[0]), *numbers)
+    return _put(100.0, dates, ql.FdHestonVanillaEngine(ql.HestonModel(heston), 200, 300, 100))
+
+
+def local_vol_put(model, dates):
+    """For a local vol that does not depend on time."""
+    strikes = np.geomspace(15, 400, 200)
+    vols = ql.Matrix([[float(vol)] * 2 for vol in model.vol(0.0, strikes, model.params)])
+    surface = ql.FixedLocalVolSurface(TODAY, [0.001, 1.1], strikes.tolist(), vols, DAYS)
+    surface.enableExtrapolation()
+    local = ql.GeneralizedBlackScholesProcess(
+        quote(model.spot[0]),
+        flat(0),
+        flat(model.rate),
+        process(100.0, 0.25, 0.05).blackVolatility(),  # only sizes the grid
+        ql.LocalVolTermStructureHandle(surface),
+    )
+    engine = ql.FdBlackScholesVanillaEngine(local, 200, 400, 0, ql.FdmSchemeDesc.Douglas(), True)
+    return _put(100.0, dates, engine)
+
+
+def curves_put(model, dates):
+    """For rate and vol curves with the same knots."""
+    times, forwards = model.vol.times, model.rate.values.tolist()
+    ends = [TODAY, *map(after, times)]
+    rates = ql.ForwardCurve(ends, forwards[:1] + forwards, DAYS)
+    variances = np.cumsum(np.ravel(model.vol.values) ** 2 * np.diff(times, prepend=0))
+    vols = ql.BlackVarianceCurve(TODAY, ends[1:], np.sqrt(variances / times).tolist(), DAYS)
+    curved = ql.BlackScholesMertonProcess(
+        quote(model.spot[0]),
+        flat(0),
+        ql.YieldTermStructureHandle(rates),
+        ql.BlackVolTermStructureHandle(vols),
+    )
+    return _put(100.0, dates, ql.FdBlackScholesVanillaEngine(curved, 400, 800))
 
 
 def _max_call(assets, exercise):

@@ -20,7 +20,7 @@ BOOK = HEADER + (
     "<b>[red]\x1b[2J,put,40,1,4,acme,44,0.2,0.06,-4,Zürich\n"
 )
 
-(FIRST, DELTA), (LAST, _) = (peers.bermudan_put(spot, 40.0, 0.2, 0.06, 4) for spot in (36.0, 44.0))
+(FIRST, DELTA), (LAST, _) = (peers.flat_put(spot, 40.0, 0.2, 0.06, 4) for spot in (36.0, 44.0))
 PRICES = [FIRST, LAST]
 
 

@@ -1,10 +1,10 @@
 """Curves, cash dividends, Heston, diffusions and running payoffs, mostly against QuantLib."""
 
+import cases
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
-import QuantLib as ql
 from support import QUICK, approx, holds, market, near
 
 import jaxam as jx
@@ -12,84 +12,44 @@ import jaxam as jx
 DATES = jx.Bermudan(1.0, 5)
 PUT = jx.Option(jx.Put(100.0), DATES)
 SSAP = jx.SSAP(paths=32_768, buckets=64)
-
-
-def quantlib(engine):
-    dates = ql.BermudanExercise([peers.after(n / 5) for n in range(1, 6)])
-    option = ql.VanillaOption(ql.PlainVanillaPayoff(ql.Option.Put, 100.0), dates)
-    option.setPricingEngine(engine)
-    return option.NPV(), option.delta()
-
-
-def flat_put():
-    return peers.bermudan_put(100.0, 100.0, 0.2, 0.05, 5)
+FLAT_PUT = peers.flat_put(100.0, 100.0, 0.2, 0.05, 5)
 
 
 def test_heston_without_the_feller_condition_and_without_vol_of_vol():
-    v0, kappa, theta, xi, rho = 0.04, 1.0, 0.05, 0.7, -0.7
-    flat_put()  # sets QuantLib's date
-    process = ql.HestonProcess(
-        peers.flat(0.05), peers.flat(0), peers.quote(100), v0, kappa, theta, xi, rho
-    )
-    truth, delta = quantlib(ql.FdHestonVanillaEngine(ql.HestonModel(process), 100, 300, 100))
-    model = jx.Heston(100.0, v0, kappa, theta, xi, rho, 0.05, steps=15)
+    model = jx.Heston(100.0, 0.04, 1.0, 0.05, 0.7, -0.7, 0.05, steps=15)
+    truth, delta = peers.heston_put(model, 5)
     method = jx.PrimalDual(0.01 * truth)
     found = jx.greeks(model, PUT, method, which="delta")
     assert found.value == approx(truth, rel=0.005) and found.status == "ok"
     assert found.delta[0] == approx(delta, rel=0.02)
-    still = jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, rho, 0.05, steps=15)
-    assert holds(jx.price(still, PUT, method), flat_put()[0])
-
-
-def skew(time, spots, params):
-    return params["level"] * (spots / 100) ** params["slope"]
+    still = jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, -0.7, 0.05, steps=15)
+    assert holds(jx.price(still, PUT, method), FLAT_PUT[0])
 
 
 def test_local_volatility_and_its_lognormal_case():
-    flat_put()
-    strikes, times = np.geomspace(15, 400, 200), [0.001, 1.1]
-    vols = ql.Matrix([[0.2 * (strike / 100) ** -0.5] * 2 for strike in strikes])
-    surface = ql.FixedLocalVolSurface(peers.TODAY, times, strikes.tolist(), vols, peers.DAYS)
-    surface.enableExtrapolation()
-    process = ql.GeneralizedBlackScholesProcess(
-        peers.quote(100),
-        peers.flat(0),
-        peers.flat(0.05),
-        peers.process(100.0, 0.25, 0.05).blackVolatility(),
-        ql.LocalVolTermStructureHandle(surface),
-    )
-    engine = ql.FdBlackScholesVanillaEngine(process, 200, 400, 0, ql.FdmSchemeDesc.Douglas(), True)
     run = jax.jit(jax.value_and_grad(lambda model: jx.price(model, PUT, SSAP).value))
-    for slope, (truth, delta) in ((-0.5, quantlib(engine)), (0.0, flat_put())):
-        value, slopes = run(
-            jx.Diffusion(100.0, skew, 0.05, params={"level": 0.2, "slope": slope}, steps=40)
-        )
+    for slope in (-0.5, 0.0):
+        params = {"level": 0.2, "slope": slope}
+        model = jx.Diffusion(100.0, cases.skew, 0.05, params=params, steps=40)
+        truth, delta = peers.local_vol_put(model, 5) if slope else FLAT_PUT
+        value, slopes = run(model)
         assert value == approx(truth, rel=0.005)
         assert slopes.spot[0] == approx(delta, rel=0.02)
         assert slopes.params["level"] > 30
 
 
 def test_sloping_curves_and_bucketed_greeks():
-    flat_put()
-    ends = [peers.TODAY, peers.after(0.4), peers.after(2)]
-    rates = ql.YieldTermStructureHandle(ql.ForwardCurve(ends, [0.02, 0.02, 0.09], peers.DAYS))
-    implied = [0.3, ((0.4 * 0.09 + 1.6 * 0.0225) / 2) ** 0.5]
-    vols = ql.BlackVolTermStructureHandle(
-        ql.BlackVarianceCurve(peers.TODAY, ends[1:], implied, peers.DAYS)
-    )
-    process = ql.BlackScholesMertonProcess(peers.quote(100), peers.flat(0), rates, vols)
-    truth, delta = quantlib(ql.FdBlackScholesVanillaEngine(process, 400, 800))
-
     run = jax.jit(jax.value_and_grad(lambda model: jx.price(model, PUT, jx.Lattice(2500)).value))
 
     def curves(vol, rate):
-        return run(jx.BlackScholes(100.0, jx.Curve([0.4, 2], vol), jx.Curve([0.4, 2], rate)))
+        return jx.BlackScholes(100.0, jx.Curve([0.4, 2], vol), jx.Curve([0.4, 2], rate))
 
-    value, slopes = curves([0.3, 0.15], [0.02, 0.09])
+    sloping = curves([0.3, 0.15], [0.02, 0.09])
+    (value, slopes), (truth, delta) = run(sloping), peers.curves_put(sloping, 5)
     assert value == approx(truth, rel=5e-4) and slopes.spot[0] == approx(delta, rel=0.01)
-    up, down = (curves([0.3, 0.15 + h], [0.02, 0.09])[0] for h in (0.005, -0.005))
+    up, down = (run(curves([0.3, 0.15 + h], [0.02, 0.09]))[0] for h in (0.005, -0.005))
     assert slopes.vol.values[1] == approx((up - down) / 0.01, rel=0.01)
-    assert curves([0.2, 0.2], [0.05, 0.05])[0] == approx(flat_put()[0], rel=2e-4)
+    assert run(curves([0.2, 0.2], [0.05, 0.05]))[0] == approx(FLAT_PUT[0], rel=2e-4)
 
 
 def test_vols_that_change_apart_keep_their_true_covariance():

@@ -62,7 +62,7 @@ def test_jit_vmap_and_grad_compose_and_new_numbers_trace_nothing():
 
         return jax.vmap(jax.value_and_grad(one))(spots)
 
-    truths = [peers.bermudan_put(spot, 40.0, 0.2, 0.06, 5) for spot in (36.0, 40.0)]
+    truths = [peers.flat_put(spot, 40.0, 0.2, 0.06, 5) for spot in (36.0, 40.0)]
     first = deltas(
         jnp.array([36.0, 40.0]), jx.Option(jx.Put(40.0), jx.Bermudan(1.0, 5)), keys(1)[0]
     )
