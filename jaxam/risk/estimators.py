@@ -59,11 +59,15 @@ def _over_rules(
         return estimate(evolve(job, key=key), evolve(outcome, rule=rule), 1 / count)
 
     means, errors = jax.lax.map(one, jnp.arange(count))
-    sampling = {name: jnp.linalg.norm(errors[name], axis=0) / count for name in errors}
-    return (
-        {name: means[name].mean(0) for name in means},
-        {name: jnp.maximum(sampling[name], standard_error(means[name])) for name in means},
-    )
+
+    def error(name: str) -> Array:
+        sampling = jnp.sum(errors[name] ** 2, axis=0) / count**2
+        # So few rules differ by chance too. Their own part is what lies beyond the variance that
+        # sampling gives on average, plus one deviation of it.
+        by_chance = sampling * (1 + (2 / (count - 1)) ** 0.5)
+        return jnp.sqrt(sampling + jnp.maximum(standard_error(means[name]) ** 2 - by_chance, 0.0))
+
+    return {name: means[name].mean(0) for name in means}, {name: error(name) for name in means}
 
 
 def _estimator(holding: Callable[..., Estimates]) -> Any:

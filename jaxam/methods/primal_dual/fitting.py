@@ -42,6 +42,7 @@ class Fitted(Continuation):
         return self.offset[node] + self.scale[node] * standard
 
 
+@jax.jit  # so that its many uses are traced once for each shape
 def features(problem: Problem, node: Index, state: Array, axes: Array) -> list[Array]:
     now, next_node = problem.times[node], jnp.minimum(node + 1, problem.last)
     horizons = [problem.model.outlook(now, problem.times[end]) for end in (next_node, problem.last)]
@@ -112,7 +113,7 @@ def fit(
     cloud_key, target_key = jax.random.split(key)
     cloud = _cloud(problem, cloud_key, states)
     axes = problem.payoff.principal_axes(*problem.parts(team.gather(cloud[problem.last])))
-    width = len(jax.eval_shape(features, problem, 0, cloud[0], axes))
+    width = len(jax.eval_shape(features, problem, problem.last, cloud[0], axes))
     floor = cash_floor(problem)
 
     def step(done: Array, stacked: Any) -> Any:
