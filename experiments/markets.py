@@ -30,6 +30,7 @@ def against_quantlib(study):
         ("sloping curves", curves([0.3, 0.15], [0.02, 0.09]), peers.curves_put),
         ("local vol", local(-0.5), peers.local_vol_put),
         ("Heston, Feller condition failed", heston(0.05, 0.7), peers.heston_put),
+        ("Heston, far from it", heston(0.02, 1.0), peers.heston_put),
         ("flat curves", curves([0.2, 0.2], [0.05, 0.05]), _flat_put),
         ("lognormal Diffusion", local(0.0), _flat_put),
         ("Heston with xi 0", heston(0.04, 0.0), _flat_put),
@@ -61,7 +62,7 @@ def calibration(study):
     fits = [
         (three, puts, jaxam.Lattice(), jaxam.Lattice(), {"vol": 0.25, "corr": 0.1}),
         (three, puts, jaxam.Lattice(), None, {"vol": 0.25, "corr": 0.1}),
-        (heston, smile, None, None, {"v0": 0.09, "xi": 0.3, "rho": -0.1}),
+        (heston, smile, None, jaxam.PrimalDual(quick=True), {"v0": 0.09, "xi": 0.3, "rho": -0.1}),
     ]
     small = (one, smile[:1], jaxam.Lattice(100), jaxam.Lattice(100), {"vol": 0.2})
     for truth, options, quoting, fitting, start in study.pick(fits, [small]):

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxam.contracts.levels import LEVELS, Horizons, Level, Mean
 from jaxam.core import checks
+from jaxam.core.arrays import TINY
 from jaxam.core.checks import Checked, InputError, Rule
 from jaxam.core.pytree import Numbers, pytree, settle, static
 
@@ -24,6 +25,13 @@ class Claim(Checked):
     def features(self, spots: Array, memory: Array, horizons: Horizons, axes: Array) -> list[Array]:
         """Regression inputs, the most telling first. `axes` is the result of `principal_axes`."""
         raise NotImplementedError
+
+    def rounded(self, spots: Array, variance: Array) -> list[Array]:
+        """The payoff's kink or jump, as blurred by log returns with each path's own `variance`.
+
+        A regression input for stochastic volatility, where a calm path keeps the kink sharp.
+        """
+        return []
 
     def strata(self, spots: Array, memory: Array) -> list[Array]:
         """The one or two values that tell most, on scales where they are near normal."""
@@ -122,6 +130,12 @@ class Struck(Claim):
 
     def features(self, spots: Array, memory: Array, horizons: Horizons, axes: Array) -> list[Array]:
         return self.level.features(spots, horizons)
+
+    def rounded(self, spots: Array, variance: Array) -> list[Array]:
+        level = self.level(spots)
+        gain = level - self.strike
+        blurred = jnp.sqrt(gain**2 + variance * jnp.maximum(level**2, self.strike**2) + TINY)
+        return [jnp.where(self.digital, gain / blurred, blurred)]
 
     def strata(self, spots: Array, memory: Array) -> list[Array]:
         level = self.level(spots)

@@ -27,6 +27,9 @@ class _Wrapper(Claim):
     def exposure(self, spots: Array) -> Array:
         return self.payoff.exposure(spots)
 
+    def rounded(self, spots: Array, variance: Array) -> list[Array]:
+        return self.payoff.rounded(spots, variance)
+
 
 @pytree
 class Average(_Wrapper):

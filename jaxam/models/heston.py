@@ -75,9 +75,13 @@ class Heston(Model):
         safe = jnp.where(small, 1.0, rate)
         return span * jnp.where(small, 1 - rate / 2, -jnp.expm1(-safe) / safe)
 
+    def expected_variance(self, hidden: Array, span: Array) -> Array:
+        theta = column(self.theta, hidden)
+        return theta * span + (hidden - theta) * column(self._memory(span), hidden)
+
     def outlook(self, start: Array, end: Array) -> Outlook:
-        gap = (self.v0 - self.theta) * jnp.exp(-self.kappa * start)
-        variance = self.theta * (end - start) + gap * self._memory(end - start)
+        at_start = self.theta + (self.v0 - self.theta) * jnp.exp(-self.kappa * start)
+        variance = self.expected_variance(at_start, end - start)
         return Outlook(self.carry(start, end) - variance / 2, safe_sqrt(variance))
 
     def step(self, state: Array, start: Array, end: Array, shocks: Array) -> Array:
@@ -98,7 +102,7 @@ class Heston(Model):
         spread = memory * (variance * decay + theta * kappa * memory / 2)
         surprise = _variance_surprise(mean, spread, xi, rho * own + apart * other)
 
-        integrated = theta * span + (variance - theta) * memory + xi * surprise * span / 2
+        integrated = self.expected_variance(variance, span) + xi * surprise * span / 2
         log_return = (
             carry
             - integrated / 2

@@ -70,6 +70,10 @@ class Model(Checked):
         """Exact for a lognormal model. Otherwise rough: it only guides features and draws."""
         raise NotImplementedError
 
+    def expected_variance(self, hidden: Array, span: Array) -> Array:
+        """Of each log return over `span`, for a model with `hidden` rows besides its spots."""
+        raise NotImplementedError
+
     def events(self) -> tuple[Array, Array | None] | None:
         """Times at which a step must end, and the drop (times, assets) in the spots after each."""
         return None

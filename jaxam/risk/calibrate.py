@@ -1,7 +1,7 @@
 """Fitting model fields to quotes, through the pricer."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,7 +24,9 @@ from jaxam.risk.unconstrained import FIELDS, free
 
 # The longest move of any free number in one step; about a doubling of a vol.
 _LONGEST_STEP = 0.7
-_MOST_HALVINGS = 5
+_SHORTEST_STEP = 0.002
+# A step that leaves more of the loss than this shows that the coordinates have gone stale.
+_GOOD_PROGRESS = 0.25
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,10 +67,8 @@ def calibrate(
 
     Fields are any of "vol", "corr", "rate", "dividend", Heston's "v0", "kappa", "theta", "xi" and
     "rho", and a `Diffusion`'s "params". They stay valid throughout. The search is optax's L-BFGS,
-    in coordinates where the first Jacobian is orthonormal, with one key for all prices.
+    in coordinates where a recent Jacobian is orthonormal, with one key for all prices.
     """
-    import optax  # slow to import, so not at `import jaxam`
-
     fields = [fields] if isinstance(fields, str) else list(fields)
     quotes = checks.numbers("quotes", quotes, (1,))
     _check(model, options, quotes, fields, method)
@@ -101,27 +101,46 @@ def calibrate(
     point = evaluate(np.array(start, float))
     if not np.isfinite(point.loss) or not point.jacobian.any():
         raise InputError("model", "the prices do not respond to the fields here; start elsewhere")
-    _, strengths, axes = np.linalg.svd(point.jacobian, full_matrices=False)
-    basis = axes.T / np.maximum(strengths, 1e-3 * strengths[0])[None]
-    search = optax.scale_by_lbfgs(scale_init_precond=False)
-    place = np.zeros(len(start))
-    memory, done = search.init(jnp.asarray(place, float)), 0
-    while done < iterations and not _explained(point):
-        slope = jnp.asarray(basis.T @ point.jacobian.T @ point.residuals, float)
-        direction, memory = search.update(slope, memory, jnp.asarray(place, float))
-        step = -np.array(direction if direction @ slope > 0 else slope, float)
-        step *= min(1.0, _LONGEST_STEP / abs(basis @ step).max())
-        for _ in range(_MOST_HALVINGS):
-            trial = evaluate(point.position + basis @ step)
-            if trial.loss < point.loss:
-                break
-            step /= 3
-        else:
-            break
-        point, place, done = trial, place + step, done + 1
+    point, done = _descend(evaluate, point, iterations)
     code = status.OK if _explained(point) else status.NOT_CONVERGED
     fitted = jax.tree.map(np.asarray, model_at(jnp.asarray(point.position, float)))
     return Calibration(fitted, point.residuals, done, Status(code))
+
+
+def _descend(
+    evaluate: Callable[[np.ndarray], _Point], point: _Point, iterations: int
+) -> tuple[_Point, int]:
+    """The best point found, and the steps taken. Each restart is a Levenberg-Marquardt step."""
+    import optax  # slow to import, so not at `import jaxam`
+
+    search = optax.scale_by_lbfgs(scale_init_precond=False)
+    reach, done, restart = _LONGEST_STEP, 0, True
+    while done < iterations and reach > _SHORTEST_STEP and not _explained(point):
+        if restart:
+            basis, place = _coordinates(point, reach), jnp.zeros(len(point.position))
+            memory = search.init(place)
+        slope = jnp.asarray(basis.T @ point.jacobian.T @ point.residuals, float)
+        direction, memory = search.update(slope, memory, place)
+        step = -np.array(direction, float)
+        step *= min(1.0, reach / abs(basis @ step).max())
+        trial = evaluate(point.position + basis @ step)
+        fresh, restart = restart, not trial.loss < _GOOD_PROGRESS * point.loss
+        if trial.loss < point.loss:
+            point, place, done = trial, place + step, done + 1
+            reach = min(_LONGEST_STEP, 2 * reach)
+        elif fresh:
+            reach = abs(basis @ step).max() / 3
+    return point, done
+
+
+def _coordinates(point: _Point, reach: float) -> np.ndarray:
+    """Axes along which minus the gradient is the Gauss-Newton step, damped to stay in `reach`."""
+    _, strengths, axes = np.linalg.svd(point.jacobian, full_matrices=False)
+    for damping in strengths[0] * np.geomspace(1e-4, 1e4, 65):
+        basis = axes.T / np.hypot(strengths, damping)[None]
+        if abs(basis @ basis.T @ point.jacobian.T @ point.residuals).max() <= reach:
+            break
+    return basis
 
 
 def _explained(point: _Point) -> bool:

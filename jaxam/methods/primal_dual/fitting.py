@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxam.core.arrays import TINY, dot
+from jaxam.core.arrays import TINY, dot, row_sum
 from jaxam.core.devices import PARTS, Team
 from jaxam.core.pytree import pytree, static
 from jaxam.methods.primal_dual.networks import Hinges, Perceptron
@@ -19,6 +19,8 @@ from jaxam.stopping.rule import Continuation, Rule, cash_floor
 _WHITENING_RIDGE = 1e-4
 # The first fit starts cold; every other one starts from the date after it.
 _COLD_START = 4
+# The added weight at the exercise boundary, and its reach as a share of the spread of the values.
+_BOUNDARY_WEIGHT, _BOUNDARY_WIDTH = 3.0, 0.03
 
 
 @pytree
@@ -45,12 +47,16 @@ class Fitted(Continuation):
 @jax.jit  # so that its many uses are traced once for each shape
 def features(problem: Problem, node: Index, state: Array, axes: Array) -> list[Array]:
     now, next_node = problem.times[node], jnp.minimum(node + 1, problem.last)
-    horizons = [problem.model.outlook(now, problem.times[end]) for end in (next_node, problem.last)]
+    ends = problem.times[next_node], problem.times[problem.last]
+    horizons = [problem.model.outlook(now, end) for end in ends]
     spots, memory = problem.parts(state)
     rows = problem.payoff.features(spots, memory, horizons, axes)
     hidden = problem.hidden(state)
     if len(hidden):
         rows += list(hidden) if len(hidden) <= 10 else [hidden.mean(0)]
+        for end in ends:
+            variance = row_sum(problem.model.expected_variance(hidden, end - now)) / problem.assets
+            rows += problem.payoff.rounded(spots, jnp.maximum(variance, 0.0))
     return rows
 
 
@@ -100,6 +106,13 @@ def _whiten(rows: Array, team: Team) -> tuple[Array, Array, Array]:
     return weights, centre, whitener
 
 
+def _emphasis(rule: Rule, node: Index, state: Array, holding: Array, scale: Array) -> Array:
+    """More weight near the exercise boundary, where an error in the fit biases the Greeks."""
+    cash = rule.problem.cash(node, state)
+    closeness = 1 / (1 + ((holding - cash) / (_BOUNDARY_WIDTH * scale)) ** 2)
+    return 1 + jnp.where(rule.may_stop(node, cash), _BOUNDARY_WEIGHT * closeness, 0.0)
+
+
 def fit(
     problem: Problem,
     key: Array,
@@ -131,7 +144,7 @@ def fit(
             jax.tree.map(lambda x: x[node + 1], stacked[-1]),
             dot(whitener, rows - centre[:, None]),
             (targets - offset) / scale,
-            weights,
+            weights * _emphasis(rule, node, cloud[node], targets, scale),
             jnp.where(done == 0, _COLD_START, 1) * jnp.where(effort > 1, 2, 1),
             team,
         )
