@@ -1,11 +1,8 @@
 """The default method against values from elsewhere."""
 
-import functools
-
 import cases
 import numpy as np
-import peers
-from study import clocked, interval, keys, main
+from study import interval, keys, main
 
 import jaxam
 
@@ -25,8 +22,11 @@ def _known():
 
 def greeks(study):
     """The largest error of each Greek, in per cent of its largest reference entry."""
-    method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
-    for name, (model, option, expected) in list(_known().items())[: study.pick(None, 1)]:
+    known, rows = _known(), []
+    runs = [(name, False) for name in study.pick(known, ())]
+    runs += [(name, True) for name in study.pick(("put-1", "max-call-2", "geo-put-5"), ("put-1",))]
+    for name, quick in runs:
+        (model, option, expected), method = known[name], jaxam.PrimalDual(quick=quick)
         result = jaxam.price(model, option, method, key=keys(1)[0])
         found = jaxam.greeks(model, option, method, key=keys(1)[0])
         errors = {
@@ -34,7 +34,7 @@ def greeks(study):
             for n, v in expected.items()
         }
         width = 100 * (result.upper - result.lower) / result.value
-        rows.append([name, f"{width:.2f}", *_worst_by_field(errors)])
+        rows.append([name + ", quick" * quick, f"{width:.2f}", *_worst_by_field(errors)])
     study.table("greeks", ["contract", "interval", *_FIELDS], rows)
 
 
@@ -120,14 +120,11 @@ def contracts(study):
             "at least 43.08",
         ),
     ]
-    rows, unit = [], peers.unit_q(study.quick)
-    method = study.pick(None, jaxam.PrimalDual(quick=True))
+    method, rows = study.pick(None, jaxam.PrimalDual(quick=True)), []
     for name, model, contract, reference in study.pick(listed[1:], listed[:1]):
-        result, seconds = clocked(functools.partial(jaxam.price, model, contract, method))
-        found = [f"{result.value:.4f}", interval(result), str(result.status)]
-        rows.append([name, reference, *found, f"{seconds / unit:.2g}"])
-    header = ["contract", "reference", "value", "interval", "status", "Q, with any compiling"]
-    study.table("contracts", header, rows)
+        result = jaxam.price(model, contract, method)
+        rows.append([name, reference, f"{result.value:.4f}", interval(result), str(result.status)])
+    study.table("contracts", ["contract", "reference", "value", "interval", "status"], rows)
 
 
 if __name__ == "__main__":

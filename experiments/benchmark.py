@@ -34,7 +34,6 @@ def default(study):
         known = cases.greek_cases()
         contracts["geometric put, 100 assets"] = known["geo-put-100"][:2]
         contracts["geometric call, 20 assets"] = known["geo-call-20"][:2]
-        contracts |= {f"max-call, {assets} assets": cases.max_call(assets) for assets in (10, 50)}
     for number, (name, contract) in enumerate(contracts.items()):
         rows.append(_row(study, name, functools.partial(jaxam.price, *contract, method)))
         for label, which in (("first-order Greeks", first_order), ("all Greeks", None)):

@@ -5,47 +5,53 @@ import resource
 
 import cases
 import peers
-from study import clocked, interval, main
+from study import interval, main, warm
 
 import jaxam
 
+HEADER = ["vols", "assets", "spot", "ours", "published", "overlap"]
 
-def _compare(study, name, wanted, method):
-    rows, widths, unit = [], [], peers.unit_q(study.quick)
-    for (assets, spot, vols), (low, high) in cases.published_max_calls().items():
-        if wanted(assets, spot, vols):
-            run = functools.partial(jaxam.price, *cases.max_call(assets, spot, vols), method)
-            result, seconds = clocked(run)
-            overlap = "yes" if result.lower <= high and low <= result.upper else "NO"
-            published = f"[{low:.3f}, {high:.3f}]"
-            cost = f"{seconds / unit:.2g}"
-            rows.append([vols, assets, spot, interval(result, 3), published, overlap, cost])
+
+def _beside_published(contract, result):
+    assets, spot, vols = contract
+    low, high = cases.published_max_calls()[contract]
+    overlap = "yes" if result.lower <= high and low <= result.upper else "NO"
+    return [vols, assets, f"{spot:g}", interval(result, 3), f"[{low:.3f}, {high:.3f}]", overlap]
+
+
+def headline(study):
+    """The default method at spot 100, with times. Run it with nothing else running."""
+    chosen = [(5, "equal"), (10, "equal"), (50, "equal"), (500, "equal")]
+    chosen += [(5, "spread"), (50, "spread")]
+    method, unit = study.pick(None, jaxam.PrimalDual(quick=True)), peers.unit_q(study.quick)
+    rows = []
+    for assets, vols in sorted(chosen)[: study.pick(None, 1)]:
+        contract = (assets, 100.0, vols)
+        run = functools.partial(jaxam.price, *cases.max_call(*contract), method)
+        result, seconds, compiling = warm(run)
+        # Linux counts in kilobytes.
+        memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+        costs = [f"{seconds / unit:.2g}", f"{compiling / unit:.1f}", f"{memory:.1f}"]
+        rows.append(_beside_published(contract, result) + costs)
+    study.table("max_call_headline", [*HEADER, "warm, Q", "compiling, Q", "peak GB so far"], rows)
+
+
+def every_row(study):
+    """All 60 published rows, by the default method. Above 100 assets, only those at spot 100."""
+    method, rows, widths = study.pick(None, jaxam.PrimalDual(quick=True)), [], []
+    for contract, (low, high) in cases.published_max_calls().items():
+        assets, spot, _ = contract
+        if study.pick(assets <= 100 or spot == 100, assets == 5):
+            result = jaxam.price(*cases.max_call(*contract), method)
+            rows.append(_beside_published(contract, result))
             widths.append((high - low, float(result.upper - result.lower)))
-    study.table(name, ["vols", "assets", "spot", "ours", "published", "overlap", "Q"], rows)
-    # Linux counts in kilobytes.
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+    study.table("max_call", HEADER, rows)
     axes = study.axes()
     axes.loglog(*zip(*widths, strict=True), "o", label="A contract")
     axes.axline((0.1, 0.1), (1, 1), color="grey", linewidth=0.8, label="Equal widths")
     axes.set(xlabel="Published interval's width", ylabel="Our interval's width")
     axes.legend()
-    study.save(name, axes)
-
-
-def headline(study):
-    """The default method at spot 100. Each time here includes compiling."""
-    chosen = study.pick([(500, "equal"), (5, "spread"), (50, "spread")], [(5, "equal")])
-    method = study.pick(None, jaxam.PrimalDual(quick=True))
-    _compare(study, "max_call_headline", lambda d, s, v: s == 100 and (d, v) in chosen, method)
-
-
-def every_row(study):
-    """The quick setting: every row up to 100 assets, and spot 100 with equal vols above."""
-
-    def wanted(assets, spot, vols):
-        return assets == 5 if study.quick else assets <= 100 or (spot, vols) == (100, "equal")
-
-    _compare(study, "max_call", wanted, jaxam.PrimalDual(quick=True))
+    study.save("max_call", axes)
 
 
 if __name__ == "__main__":

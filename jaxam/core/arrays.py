@@ -72,7 +72,9 @@ def _row_max_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     # computes a row twice and rounds it differently.
     top = row_max(primals[0])
     tied = (primals[0] >= (top - 4 * epsilon() * abs(top))[None]).astype(top.dtype)
-    return top, row_sum(tied * tangents[0]) / row_sum(tied)
+    # Flat, since `stored` cannot be transposed.
+    shared = row_sum((tied * tangents[0]).reshape(len(tied), -1)).reshape(top.shape)
+    return top, shared / row_sum(tied)
 
 
 def safe_sqrt(x: Array) -> Array:
