@@ -137,7 +137,11 @@ def unit_q(quick=False):
 
 
 def _longstaff_schwartz(assets, seed, paths, leaders, regress):
-    """In sample, on the sorted largest spots: the best basis that we know for these peers."""
+    """In sample, on the sorted largest spots: the best basis that we know for these peers.
+
+    The defaults below did best at 10 and 50 assets, among 2 to 4 spots, degrees 2 and 3, and 2 to 6
+    cells a side.
+    """
     model, random = max_call(assets)[0], np.random.default_rng(seed)
     vol, drift = model.vol[0], model.rate - model.dividend[0] - model.vol[0] ** 2 / 2
     logs, tops = np.zeros((paths, assets), np.float32), []
@@ -165,11 +169,11 @@ def numpy_lsm(assets, seed, paths, leaders=3, degree=3):
     return _longstaff_schwartz(assets, seed, paths, leaders, regress)
 
 
-def stopt(assets, seed, paths, leaders=3, cells=4):
+def stopt(assets, seed, paths, leaders=3, paths_per_cell=1200):
     from pystopt.regression import LocalLinearRegression
 
     def regress(top, earned):
-        mesh = np.full(len(top), cells, np.int32)
+        mesh = np.full(len(top), round((paths / paths_per_cell) ** (1 / len(top))), np.int32)
         return np.ravel(LocalLinearRegression(False, top, mesh).getAllSimulations(earned))
 
     return _longstaff_schwartz(assets, seed, paths, leaders, regress)

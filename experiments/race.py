@@ -34,11 +34,10 @@ def _ours(assets, method, setting, seeds):
 
 
 def _regressions(assets, paths, seeds):
-    """The settings are the best of those tried at each size: leading spots, degree and cells."""
-    numpy_lsm = functools.partial(peers.numpy_lsm, assets, paths=paths)
-    yield Entrant("NumPy LSM", f"{paths:,} paths", numpy_lsm, seeds)
-    stopt = functools.partial(peers.stopt, assets, paths=paths, cells=round(paths**0.125))
-    yield Entrant("StOpt", f"{paths:,} paths", stopt, seeds)
+    for name, pricer in (("NumPy LSM", peers.numpy_lsm), ("StOpt", peers.stopt)):
+        yield Entrant(
+            name, f"{paths:,} paths", functools.partial(pricer, assets, paths=paths), seeds
+        )
 
 
 def _entrants(assets, quick):
