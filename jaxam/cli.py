@@ -5,6 +5,7 @@ import enum
 import hashlib
 import os
 import sys
+from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, NoReturn
@@ -23,7 +24,7 @@ from jaxam.book.pricing import PricedBook
 from jaxam.book.tables import FileError
 from jaxam.methods.method import Method
 
-_METHODS = {
+_METHODS: dict[str, Callable[[], Method]] = {
     "primal-dual": lambda: jaxam.PrimalDual(quick=True),
     "ssap": jaxam.SSAP,
     "irregular-grid": jaxam.IrregularGrid,
@@ -150,7 +151,7 @@ def _fail(message: str) -> NoReturn:
 
 def _method(name: str, tolerance: float | None) -> Method:
     if tolerance is None:
-        return _METHODS[name]()  # type: ignore[operator]
+        return _METHODS[name]()
     if name != "primal-dual":
         raise jaxam.InputError("--tolerance", f"{name} cannot aim at one; use primal-dual")
     return jaxam.PrimalDual(tolerance)

@@ -3,6 +3,9 @@
 A trade's form depends on that trade alone, so its price does not depend on the rest of the book.
 """
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +14,7 @@ from jax import Array
 from jaxam.contracts.exercise import Exercise, Schedule
 from jaxam.contracts.levels import LEVELS, Horizons, Level, Mean
 from jaxam.contracts.option import Option
-from jaxam.contracts.payoffs import Claim, Struck
+from jaxam.contracts.payoffs import Call, Claim, Digital, Put, Struck
 from jaxam.core.pytree import Numbers, evolve, pytree, static
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
@@ -26,11 +29,11 @@ class _AnyLevel(Level):
     index: Array
     weights: Array
 
-    def _switch(self, use: object) -> Array:
+    def _switch(self, use: Callable[[Level], Array]) -> Array:
         levels = [Mean(self.weights) if name == "mean" else level for name, level in LEVELS.items()]
         if len(self.weights) != 2:
             levels.pop()  # a ratio needs two assets
-        branches = [lambda level=level: use(level) for level in levels]  # type: ignore[operator]
+        branches = [functools.partial(use, level) for level in levels]
         return jax.lax.switch(self.index.astype(int), branches)
 
     def __call__(self, spots: Array) -> Array:
@@ -106,7 +109,7 @@ def common_form(model: Model, option: Option, method: Method, greeks: bool) -> O
 
 
 def _common_payoff(payoff: Claim, assets: int, any_level: bool, jumps_matter: bool) -> Claim:
-    if type(payoff).__name__ not in ("Call", "Put", "Digital"):
+    if type(payoff) not in (Call, Put, Digital):
         return payoff
     assert isinstance(payoff, Struck)
     on, weights, index = payoff.on, payoff.weights, None

@@ -28,8 +28,8 @@ def column(vector: Array, like: Array) -> Array:
 
 
 @jax.custom_jvp
-def stored(array: Array) -> Array:
-    """`array`, written to memory before it is used. Call it between a broadcast and a reshape.
+def materialised(array: Array) -> Array:
+    """`array`, written to memory. Call it between a broadcast and a reshape.
 
     XLA's CPU back end fuses the two into every later use, as loops that it cannot vectorise and
     that run seven times slower. It drops plain barriers first, but it never fuses across a loop,
@@ -42,12 +42,12 @@ def stored(array: Array) -> Array:
     return jax.lax.platform_dependent(array, cpu=through_empty_loop, default=lambda x: x)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+materialised.defjvp(lambda primals, tangents: (materialised(primals[0]), tangents[0]))
 
 
 def dot(left: Array, right: Array) -> Array:
     """Contract the last axis of `left` with the first of `right`, at full precision on any chip."""
-    flat = stored(right).reshape(right.shape[0], -1) if right.ndim > 2 else right
+    flat = materialised(right).reshape(right.shape[0], -1) if right.ndim > 2 else right
     product = jnp.matmul(left, flat, precision="highest")
     return product.reshape(left.shape[:-1] + right.shape[1:])
 
@@ -72,7 +72,7 @@ def _row_max_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     # computes a row twice and rounds it differently.
     top = row_max(primals[0])
     tied = (primals[0] >= (top - 4 * epsilon() * abs(top))[None]).astype(top.dtype)
-    # Flat, since `stored` cannot be transposed.
+    # Flat, since `materialised` cannot be transposed.
     shared = row_sum((tied * tangents[0]).reshape(len(tied), -1)).reshape(top.shape)
     return top, shared / row_sum(tied)
 

@@ -1,5 +1,6 @@
 """Longstaff and Schwartz (2001), priced out of sample."""
 
+import functools
 import itertools
 import math
 from typing import Any, ClassVar
@@ -92,7 +93,7 @@ class LSM(Method):
         # At maturity the regression is on the cash itself, and changes nothing.
         inputs = (problem.exercisable[1:], variables, cash)
         fitted = jax.lax.scan(step, cash[-1], inputs, reverse=True)[1]
-        return _Polynomials(*fitted, self.degree)  # type: ignore[call-arg]
+        return _Polynomials(self.degree, *fitted)
 
 
 def _fits(variables: int, degree: int) -> bool:
@@ -112,17 +113,17 @@ def _basis(rows: Array, centre: Array, spread: Array, degree: int) -> Array:
     one = len(rows)
     terms = list(itertools.combinations_with_replacement(range(1, one + 1), degree))
     terms += [(0,) * power + (one,) * (degree - power) for power in range(1, degree + 1)]
-    return math.prod(factors[picks] for picks in np.array(terms).T)  # type: ignore[return-value]
+    return functools.reduce(jnp.multiply, (factors[picks] for picks in np.array(terms).T))
 
 
 @pytree
 class _Polynomials(Continuation):
     """Row k holds node k + 1."""
 
+    degree: int = static()
     centre: Array
     spread: Array
     weights: Array
-    degree: int = static()
 
     def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
         rows = _variables(problem, state, self.degree)

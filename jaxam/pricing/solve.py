@@ -78,11 +78,10 @@ def _combine(
     outcomes: list[Outcome], weights: tuple[float, ...], allowance: float, path_dependent: bool
 ) -> Result:
     fine, coarse = outcomes[0], outcomes[-1]
-    pairs = list(zip(weights, outcomes, strict=True))
     value, stderr, interval = fine.value, fine.stderr, fine.interval
     if len(outcomes) > 1:
-        value = sum(weight * outcome.value for weight, outcome in pairs)  # type: ignore[assignment]
-        stderr = jnp.hypot(*(weight * outcome.stderr for weight, outcome in pairs))
+        value = weights[0] * fine.value + weights[1] * coarse.value
+        stderr = jnp.hypot(weights[0] * fine.stderr, weights[1] * coarse.stderr)
     if interval is not None and coarse.interval is not None and len(outcomes) > 1:
         least, most = allowance * (interval - coarse.interval[::-1])
         # A Bermudan is a true lower bound, unless more dates also change the payoff's fixings.

@@ -67,7 +67,7 @@ def cross_check(
         raise InputError("option", f"fewer than two estimators apply. {reasons}")
     found = {name: priced_greeks(job, chosen)[1] for name, chosen in plans.items()}
     return CrossCheck(
-        {name: one.delta for name, one in found.items()},  # type: ignore[misc]
-        {name: one.stderr.delta for name, one in found.items()},  # type: ignore[misc]
+        {name: jnp.asarray(one.delta) for name, one in found.items()},
+        {name: jnp.asarray(one.stderr.delta) for name, one in found.items()},
         tuple(skipped),
     )

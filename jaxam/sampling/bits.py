@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxam.core.arrays import stored
+from jaxam.core.arrays import materialised
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -32,7 +32,7 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
             x = x + y
             y = x ^ ((y << rotation) | (y >> (32 - rotation)))
         x, y = x + words[turn % 3], y + words[(turn + 1) % 3] + np.uint32(turn)
-    return stored(x ^ y).reshape(shape)
+    return materialised(x ^ y).reshape(shape)
 
 
 def to_normal(bits: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxam.core.arrays import stored
+from jaxam.core.arrays import materialised
 
 # Points come in runs of this many: a table for the low bits, XORed with one number per run.
 RUN = 32
@@ -52,4 +52,4 @@ def sobol_bits(dimensions: int, first: Array | int, size: int, total: int) -> Ar
     # As a reduction, which XLA stores. A chain of XORs would be fused, and redone for each point.
     terms = directions[:, low:, None] * picked[None]
     offsets = jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (1,))
-    return stored(offsets[:, :, None] ^ table[:, None, :]).reshape(dimensions, size)
+    return materialised(offsets[:, :, None] ^ table[:, None, :]).reshape(dimensions, size)

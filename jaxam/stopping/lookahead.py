@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxam.core.arrays import BLOCK, power_of_two_below, stored
+from jaxam.core.arrays import BLOCK, materialised, power_of_two_below
 from jaxam.sampling.bits import random_bits, to_normal
 from jaxam.sampling.normals import bridged
 from jaxam.sampling.sobol import RUN, sobol_bits
@@ -59,10 +59,10 @@ class Lookahead:
 
             def block_sum(inputs: tuple[Array, Array]) -> Array:
                 block, shift = inputs
-                normals = stored(to_normal(bits[:, None, None, :] ^ shift[:, :, None, None]))
+                normals = materialised(to_normal(bits[:, None, None, :] ^ shift[:, :, None, None]))
                 normals = bridged(normals.reshape(problem.substeps, factors, groups, 1, size))
                 ahead = problem.advance(node, block[..., None], normals)
-                return fn(stored(ahead).reshape(rows, -1)).reshape(-1, size).mean(1)
+                return fn(materialised(ahead).reshape(rows, -1)).reshape(-1, size).mean(1)
 
             return totals + jax.lax.map(block_sum, (blocks, shifts)).reshape(paths)
 

@@ -27,13 +27,13 @@ _BOUNDARY_WEIGHT, _BOUNDARY_WIDTH = 3.0, 0.03
 class Fitted(Continuation):
     """One regression per node: every array but `axes` has the nodes on its first axis."""
 
+    network: Hinges | Perceptron = static()
     axes: Array
     centre: Array
     whitener: Array
     offset: Array
     scale: Array
     params: Any
-    network: Hinges | Perceptron = static()
 
     def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
         rows = features(problem, node, state, self.axes)
@@ -131,7 +131,7 @@ def fit(
 
     def step(done: Array, stacked: Any) -> Any:
         node = problem.last - 1 - done
-        rule = Rule(problem, Fitted(axes, *stacked, network), floor)  # type: ignore[call-arg]
+        rule = Rule(problem, Fitted(network, axes, *stacked), floor)
         keys = team.keys(jax.random.fold_in(target_key, node))
         targets = lookahead.mean(
             problem, lambda ahead: rule.value(node + 1, ahead), node, cloud[node], keys, effort
@@ -155,4 +155,4 @@ def fit(
     blank = (jnp.zeros(width), jnp.zeros((width, width)), zero, zero, network.initial(width))
     stacked = jax.tree.map(lambda x: jnp.broadcast_to(x, (problem.steps + 1, *x.shape)), blank)
     stacked = jax.lax.fori_loop(0, problem.last - 1, step, stacked)
-    return Rule(problem, Fitted(axes, *stacked, network), floor)  # type: ignore[call-arg]
+    return Rule(problem, Fitted(network, axes, *stacked), floor)
