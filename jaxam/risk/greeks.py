@@ -138,11 +138,6 @@ def _choose(job: Job, name: str, estimator: str, density: bool) -> _Plan:
         return _Plan("bump", estimators.by_bump, OWN if direct else PATHWISE)
     if estimator == "malliavin" or not smooth:
         return _Plan("malliavin", derive, LIKELIHOOD)
-    # A variance near 0 leaves a sharp exercise boundary, and a pathwise delta feels any error in
-    # it. A bump lets paths cross it. Several assets are seldom all calm at once.
-    calms = job.model.assets == 1 and job.model.factors > 1 and job.option.exercise.early
-    if estimator == "auto" and name == "delta" and calms and not own:
-        return _Plan("bump", estimators.by_bump, PATHWISE)
     if name != "gamma" or method.is_analytic:
         return _Plan("autodiff", derive, OWN if own else PATHWISE)
     if density:
