@@ -20,7 +20,9 @@ from jaxam.stopping.lookahead import GROUP, Lookahead
 from jaxam.stopping.problem import Index
 from jaxam.stopping.rule import Rule
 
-Z95 = 1.96
+# Standard errors from an estimate to its end of the interval. The normal law's 1.96 falls short:
+# the samples are skewed, and sampling stops when their spread happens to look small.
+_MARGIN = 2.2
 ROUND_PATHS = 512
 
 
@@ -50,7 +52,7 @@ class Tally:
     @property
     def interval(self) -> Array:
         """Each end has a 2.5% chance or less of being on the wrong side of the true value."""
-        margin = Z95 * self.stderr + 16 * epsilon() * abs(self.mean)
+        margin = _MARGIN * self.stderr + 16 * epsilon() * abs(self.mean)
         return self.mean + jnp.array([-1.0, 1.0]) * margin
 
 
