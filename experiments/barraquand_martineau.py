@@ -49,7 +49,7 @@ def prices(study):
     axes = study.axes()
     axes.plot(errors, ".", label=["As printed", "Ours"])
     axes.set(xlabel="Contract with a reference", ylabel="Price less reference", ylim=(-0.12, 0.12))
-    axes.legend()
+    axes.legend(loc="lower left")
     study.save("bm_tables_1_to_7", axes)
 
 

@@ -22,6 +22,11 @@ _POINTS = 2048
 _STUDENT_95 = 2.13
 
 
+def around(value: Array, stderr: Array | float = 0.0) -> Array:
+    """The interval of a formula's value, with room for its rounding."""
+    return value + (_STUDENT_95 * stderr + 64 * epsilon() * abs(value)) * jnp.array([-1.0, 1.0])
+
+
 @pytree
 class _NoEarlyDate(Continuation):
     def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
@@ -50,9 +55,7 @@ class ClosedForm(Method):
                 random_bits(key, (_SHIFTS, problem.assets, 1)),
             )
             value, stderr = values.mean(), standard_error(values)
-        margin = _STUDENT_95 * stderr + 64 * epsilon() * abs(value)
-        interval = value + margin * jnp.array([-1.0, 1.0])
-        return Solution(value, stderr, Rule.of(problem, _NoEarlyDate()), interval)
+        return Solution(value, stderr, Rule.of(problem, _NoEarlyDate()), around(value, stderr))
 
     def sample(self, problem: Problem, key: Array, index: Array) -> Array:
         return self._value(problem)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxam.core import status
 from jaxam.core.pytree import evolve, pytree
 from jaxam.core.status import Status
+from jaxam.methods.closed_form import around
 from jaxam.methods.primal_dual.method import PrimalDual
 from jaxam.pricing.job import Job
 from jaxam.pricing.result import Result
@@ -43,7 +44,8 @@ def _solve(job: Job, bounds: bool, keep_rule: bool) -> Outcome:
             interval = PrimalDual().bound(problem, key, solution.rule).interval
         if method.prefers_formula and job.model.brownian and has_exact_european(problem):
             twin = european_today(problem, job.key)  # holding to maturity is a rule too
-            value, interval = jnp.maximum(value, twin), jnp.maximum(interval, twin)  # type: ignore[arg-type]
+            assert interval is not None
+            value, interval = jnp.maximum(value, twin), jnp.maximum(interval, around(twin))
 
         now = problem.cash_now()
         exercised = (now >= value) & (now > solution.rule.floor)
