@@ -20,8 +20,8 @@ from jaxam.stopping.lookahead import GROUP, Lookahead
 from jaxam.stopping.problem import Index
 from jaxam.stopping.rule import Rule
 
-# Standard errors from an estimate to its end of the interval. The normal law's 1.96 falls short:
-# the samples are skewed, and sampling stops when their spread happens to look small.
+# Standard errors from an estimate to its end of the interval. The normal law's 1.96 would leave no
+# room for skewed samples, or for stopping when their spread happens to look small.
 _MARGIN = 2.2
 ROUND_PATHS = 512
 

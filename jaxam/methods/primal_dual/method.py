@@ -37,7 +37,9 @@ class _Budget(NamedTuple):
     most_effort: int
 
 
-_STANDARD = _Budget(4096, Lookahead(128), Hinges(20, 2), 0.0011, 0.004, 2048, 8192, 32768, 16)
+_STANDARD = _Budget(
+    4096, Lookahead(128), Hinges(20, 2), 0.0011, 0.004, 2048, 8192, 32768, MAX_EFFORT
+)
 _QUICK = _Budget(512, Lookahead(32), Hinges(8, 1), 0.005, 0.02, 1024, 2048, 8192, 4)
 _EFFORT_STEP = 4
 # Problems whose paths cost more than this get one refit at most.
@@ -117,7 +119,7 @@ class PrimalDual(Method):
         now = problem.cash_now()
         small_price = _SMALL_PRICE * _cash_scale(problem)
         size = problem.steps * problem.substeps * lookahead.points * (problem.rows + 10)
-        most_effort = min(budget.most_effort, _EFFORT_STEP if size > _LARGE else MAX_EFFORT)
+        most_effort = _EFFORT_STEP if size > _LARGE else budget.most_effort
 
         def widths(tally: Tally) -> tuple[Array, Array, Array, Array]:
             """The interval's width, the part that more paths cannot shrink, and the two goals."""
