@@ -70,6 +70,8 @@ def test_jit_vmap_and_grad_compose_and_new_numbers_trace_nothing():
     np.testing.assert_allclose(first[1], np.transpose(truths)[1], rtol=0.03)
     second = deltas(jnp.array([72.0, 3.0]), jx.Option(jx.Put(80), jx.Bermudan(1, 5)), keys(2)[1])
     assert second[0][0] == approx(2 * truths[0][0], rel=0.01)
+    bad = deltas(jnp.array([36.0, -1.0]), jx.Option(jx.Put(40), jx.Bermudan(1, 5)), keys(1)[0])
+    assert np.isnan(bad).tolist() == [[False, True]] * 2
 
 
 def test_price_itself_traces_once_per_shape():

@@ -28,6 +28,8 @@ class Method(Checked):
     shards: ClassVar[bool] = False
     # Whether `vmap` over trades beats a loop on a CPU.
     batches: ClassVar[bool] = False
+    # Whether the first derivative of `solve` is right wherever that of `sample` is.
+    solves_smoothly: ClassVar[bool] = False
     # The estimators for which `weighted_delta` gives the deltas.
     weights_for: ClassVar[tuple[str, ...]] = ()
 

@@ -17,7 +17,7 @@ from jaxam.stopping import follow
 from jaxam.stopping.problem import Problem
 
 # The routes to a derivative: the method's own estimate, or its rule followed on fresh paths.
-OWN, PATHWISE, LIKELIHOOD = "own", "pathwise", "likelihood"
+OWN, PATHWISE, HEDGED, LIKELIHOOD = "own", "pathwise", "hedged", "likelihood"
 _FOLLOW_STREAM = 2**30 + 1
 _SECOND_ORDER = (
     "A second derivative of this price would miss the curvature at the exercise boundary and at "
@@ -56,7 +56,8 @@ def sampler(job: Job, outcome: Outcome, route: str, share: float = 1.0) -> Sampl
             method.own_samples, lambda p, i: method.sample(p, job.key, i), job.team, True
         )
     normals, count = rule_normals(job, outcome, share)
-    earn: Any = follow.pathwise if route == PATHWISE else follow.likelihood
+    pathwise = functools.partial(follow.pathwise, hedged=route == HEDGED)
+    earn: Any = follow.likelihood if route == LIKELIHOOD else pathwise
     return Sampler(count, lambda p, i: earn(p, rule, normals(i)).mean(), job.team, False)
 
 
@@ -64,6 +65,17 @@ def route_for(job: Job) -> str:
     if job.method.is_smooth(job.continuous):
         return OWN
     return PATHWISE if job.continuous else LIKELIHOOD
+
+
+@jax.custom_jvp
+def differentiable_once(job: Job) -> Job:
+    """The same job, raising an error if a second derivative is taken through it."""
+    return job
+
+
+@functools.partial(differentiable_once.defjvp, symbolic_zeros=True)
+def _once_jvp(primals: tuple[Job], tangents: tuple[Job]) -> tuple[Job, Job]:
+    return primals[0].undifferentiable(_SECOND_ORDER), tangents[0]
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -14,7 +14,7 @@ from jaxam.core.pytree import evolve
 from jaxam.core.status import Status
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
-from jaxam.pricing.derivatives import link
+from jaxam.pricing.derivatives import OWN, differentiable_once, link, route_for
 from jaxam.pricing.job import Job, make_job
 from jaxam.pricing.result import Result
 from jaxam.pricing.solve import Outcome, combine, solve
@@ -74,6 +74,8 @@ def solve_ladder(
 def price_job(job: Job, bounds: bool, has_density: Any) -> Result:
     if job.method.is_analytic or not checks.is_traced(job):
         return solve_ladder(job, bounds)[0]
+    if job.method.solves_smoothly and route_for(job) == OWN and not bounds:
+        return solve_ladder(differentiable_once(job))[0]  # one pass for the price and its slopes
     frozen = jax.lax.stop_gradient(evolve(job, key=None))
     result, rungs = solve_ladder(evolve(frozen, key=job.key), bounds)
     usable = job.continuous or has_density()

@@ -95,7 +95,8 @@ def _combine(
     code = jnp.maximum(fine.code, coarse.code)
 
     def masked(x: Array) -> Array:
-        return jnp.where(code >= status.NOT_FINITE, jnp.nan, x)
+        # A product, so that the derivative of a void price is void too.
+        return x * jnp.where(code >= status.NOT_FINITE, jnp.nan, 1.0)
 
     lower, upper = (None, None) if interval is None else masked(interval)
     return Result(masked(value), masked(stderr), lower, upper, Status(code))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxam.core.arrays import TINY, dot, solve_ridge
 from jaxam.core.devices import Team
@@ -20,6 +21,9 @@ _SMOOTHING = 0.05
 # buckets. It damps the noise that derivatives magnify, and leaves straight stretches alone.
 _STIFFNESS = 2.0
 _TAIL = 0.001
+_SUMS = "bucket sums"
+# What a gradient should keep of a date. The rest is per path, and quicker to redo than to store.
+KEEP_SUMS = jax.checkpoint_policies.save_only_these_names(_SUMS)
 _PILOT_PATHS = 4096
 
 
@@ -122,7 +126,8 @@ def project(
 
     def add_up(terms: list[Array]) -> Array:
         sums = jax.ops.segment_sum(jnp.stack(terms, axis=1), slots, replicates * size)
-        return team.total(dot(emphasis, sums.reshape(replicates, size, -1))).T
+        sums = checkpoint_name(sums.reshape(replicates, -1), _SUMS)
+        return team.total(dot(emphasis, sums)).reshape(size, -1).T
 
     centre = team.mean(jax.lax.stop_gradient(values).mean())
     pairs = list(itertools.combinations_with_replacement(range(len(corners)), 2))

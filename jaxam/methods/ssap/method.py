@@ -1,5 +1,6 @@
 """Simulate, sort the paths into buckets at each date, and step back through the buckets."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -13,7 +14,7 @@ from jaxam.core.checks import InputError
 from jaxam.core.functions import over_paths
 from jaxam.core.pytree import evolve, pytree, static
 from jaxam.methods.method import Method
-from jaxam.methods.ssap.buckets import Hard, Soft, project, read
+from jaxam.methods.ssap.buckets import KEEP_SUMS, Hard, Soft, project, read
 from jaxam.models.model import Model
 from jaxam.sampling.normals import SAMPLINGS
 from jaxam.stopping.european import european_delta, european_today
@@ -23,8 +24,6 @@ from jaxam.stopping.rule import Continuation, Rule, cash_floor, draws_for
 from jaxam.stopping.solution import Solution, standard_error
 
 _REPLICATES = 16
-# Past this many normals, a gradient redraws them instead of storing them.
-_STORED_NORMALS = 2**24
 
 
 @pytree
@@ -49,6 +48,7 @@ class SSAP(Method):
     control: bool = static(default=False)
 
     shards: ClassVar[bool] = True
+    solves_smoothly: ClassVar[bool] = True
     weights_for: ClassVar[tuple[str, ...]] = ("malliavin",)
 
     def __post_init__(self) -> None:
@@ -106,9 +106,8 @@ class SSAP(Method):
             extra = (first_step_weights(problem, normals),) if weights else ()
             return *problem.walk(normals, record), *extra
 
-        if self.paths * draws.steps * draws.factors > _STORED_NORMALS:
-            block = jax.checkpoint(block)
-        blocks = jax.lax.map(block, problem.team.share(_REPLICATES * draws.blocks))
+        # A gradient redraws each block, which is quicker than storing it.
+        blocks = jax.lax.map(jax.checkpoint(block), problem.team.share(_REPLICATES * draws.blocks))
         return tuple(map(join_blocks, blocks))
 
     def _step_back(
@@ -117,6 +116,7 @@ class SSAP(Method):
         """Each path's value at node 1, and the continuation value of each bucket at each node."""
         team, floor = problem.team, cash_floor(problem)
 
+        @functools.partial(jax.checkpoint, prevent_cse=False, policy=KEEP_SUMS)
         def step(value: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
             exercisable, strata, cash, alive = inputs
             buckets: Soft | Hard
@@ -169,7 +169,8 @@ class SSAP(Method):
         )(jnp.ones(_REPLICATES // team.size))
         twin = self._twin(problem, key)
         replicates = team.gather(pulls) * (_REPLICATES / team.size) + twin
-        return Solution(value + twin.mean(), standard_error(replicates), Rule.of(problem, tables))
+        stderr = jax.lax.stop_gradient(standard_error(replicates))
+        return Solution(value + twin.mean(), stderr, Rule.of(problem, tables))
 
     def sample(self, problem: Problem, key: Array, index: Array) -> Array:
         key = jax.random.fold_in(key, index)
