@@ -17,9 +17,16 @@ def test_every_greek_by_every_estimator(estimator):
     for name, truth in EXPECTED.items():
         error = cases.entry(found.stderr, name)
         assert near(cases.entry(found, name), truth, error, bias=0.01), name
-        assert error < (0.03 if estimator == "auto" else 0.2) * abs(truth), name
+        assert error < {"auto": 0.03, "malliavin": 0.2, "bump": 0.1}[estimator] * abs(truth), name
     assert found.estimators["delta"] == estimator.replace("auto", "autodiff")
     assert found.corr[0, 1] == found.corr[1, 0] and found.corr[0, 0] == 0
+
+
+def test_a_fit_made_in_the_money_adds_no_noise_out_of_it():
+    option = jx.Option(jx.Put(70.0), jx.Bermudan(1.0, 4))
+    model = market([100.0, 100.0], 0.3)
+    found = jx.greeks(model, option, jx.LSM(8192), estimator="bump", which="delta")
+    assert (found.stderr.delta < -0.1 * found.delta).all()
 
 
 def test_grad_of_price_is_the_greeks():

@@ -21,7 +21,7 @@ def test_heston_without_the_feller_condition_and_without_vol_of_vol():
     method = jx.PrimalDual(0.01 * truth)
     found = jx.greeks(model, PUT, method, which="delta")
     assert found.value == approx(truth, rel=0.005) and found.status == "ok"
-    assert found.delta[0] == approx(delta, rel=0.02)
+    assert found.delta[0] == approx(delta, rel=0.01) and found.estimators == {"delta": "bump"}
     still = jx.Heston(100.0, 0.04, 1.0, 0.04, 0.0, -0.7, 0.05, steps=15)
     assert holds(jx.price(still, PUT, method), FLAT_PUT[0])
 

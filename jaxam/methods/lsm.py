@@ -125,6 +125,8 @@ class _Polynomials(Continuation):
     spread: Array
     weights: Array
 
+    in_the_money_only: ClassVar[bool] = True
+
     def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
         rows = _variables(problem, state, self.degree)
         basis = _basis(rows, self.centre[node - 1], self.spread[node - 1], self.degree)

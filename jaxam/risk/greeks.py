@@ -14,7 +14,7 @@ from jaxam.core.pytree import pytree, static
 from jaxam.core.status import Status
 from jaxam.methods.method import Method
 from jaxam.models.model import Model
-from jaxam.pricing.derivatives import LIKELIHOOD, OWN, PATHWISE
+from jaxam.pricing.derivatives import HEDGED, LIKELIHOOD, OWN, PATHWISE
 from jaxam.pricing.job import Job, make_job
 from jaxam.pricing.price import solve_ladder
 from jaxam.pricing.result import Result
@@ -113,6 +113,15 @@ def plan(job: Job, model: Model, option: Option, estimator: str, which: Any) -> 
     return plans
 
 
+def _sharp(job: Job) -> bool:
+    """Whether a random variance can make the exercise boundary sharp, on few enough assets to bump.
+
+    A rule's error there biases a pathwise derivative to first order, and a bump only to second.
+    """
+    model = job.model
+    return job.option.exercise.early and model.assets < model.factors and model.assets <= 3
+
+
 def _choose(job: Job, name: str, estimator: str, density: bool) -> _Plan:
     method, derive = job.method, estimators.by_derivative
     own = method.is_smooth(job.continuous)
@@ -132,17 +141,18 @@ def _choose(job: Job, name: str, estimator: str, density: bool) -> _Plan:
     own_weights = name == "delta" and estimator in method.weights_for
     if own_weights and density and job.model.brownian and not job.option.payoff.path_dependent:
         return _Plan("malliavin", estimators.by_own_weights, OWN)
-    if estimator == "bump" or not (smooth or density):
+    better_bumped = estimator == "auto" and not own and name in ("delta", "vega") and _sharp(job)
+    if estimator == "bump" or better_bumped or not (smooth or density):
         # Second differences of a method's own estimate would mostly measure its grid or buckets.
         direct = method.is_analytic if name == "gamma" else method.own_samples > 0
-        return _Plan("bump", estimators.by_bump, OWN if direct else PATHWISE)
+        return _Plan("bump", estimators.by_bump, OWN if direct else HEDGED)
     if estimator == "malliavin" or not smooth:
         return _Plan("malliavin", derive, LIKELIHOOD)
     if name != "gamma" or method.is_analytic:
         return _Plan("autodiff", derive, OWN if own else PATHWISE)
     if density:
         return _Plan("autodiff+malliavin", derive, PATHWISE)
-    return _Plan("autodiff+bump", estimators.by_bump, PATHWISE)
+    return _Plan("autodiff+bump", estimators.by_bump, HEDGED)
 
 
 def priced_greeks(

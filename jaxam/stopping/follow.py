@@ -43,10 +43,16 @@ def paired(normals: Array) -> Array:
     return jnp.concatenate([normals, mirrored], axis=-1)
 
 
-def pathwise(problem: Problem, rule: Rule, normals: Array, tilt: Array | None = None) -> Array:
+def pathwise(
+    problem: Problem, rule: Rule, normals: Array, tilt: Array | None = None, hedged: bool = False
+) -> Array:
     """The cash of each path. Its derivatives are right if the payoff is continuous.
 
     `tilt` (assets, paths) is added to each path's log spots today, to get deltas path by path.
+
+    A bump makes some paths stop at another date, and their luck in between is most of its noise.
+    `hedged` takes that out: at each step, half the fitted value's lead over the mirrored step's,
+    which has mean zero by symmetry.
     """
     paths = normals.shape[-1]
     start = problem.start(paths)
@@ -55,13 +61,15 @@ def pathwise(problem: Problem, rule: Rule, normals: Array, tilt: Array | None = 
 
     def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
         (state, running, earned), (node, draws) = carry, inputs
-        state = problem.advance(node, state, draws)
-        stops = running & rule.stops(node + 1, stop_gradient(state))
-        return (
-            state,
-            running & ~stops,
-            jnp.where(stops, problem.cash(node + 1, state), earned),
-        ), None
+        moved = problem.advance(node, state, draws)
+        seen = stop_gradient(moved)
+        if hedged and rule.forecasts:
+            mirrored = stop_gradient(problem.advance(node, state, -draws))
+            lead = rule.value(node + 1, seen) - rule.value(node + 1, mirrored)
+            earned -= jnp.where(running, lead / 2, 0.0)
+        stops = running & rule.stops(node + 1, seen)
+        earned += jnp.where(stops, problem.cash(node + 1, moved), 0.0)
+        return (moved, running & ~stops, earned), None
 
     begin = (start, jnp.ones(paths, bool), jnp.zeros(paths))
     return jax.lax.scan(step, begin, (jnp.arange(problem.steps), problem.by_step(normals)))[0][2]
@@ -91,7 +99,7 @@ def likelihood(problem: Problem, rule: Rule, normals: Array) -> Array:
 
         stops = running & rule.stops(node + 1, moved)
         paid = problem.discounts[node + 1] * base.payoff.cash(*base.parts(moved))
-        expected = 0.0 if rule.continuation.costly else rule.holding(node + 1, moved)
+        expected = rule.holding(node + 1, moved) if rule.forecasts else 0.0
         carry = (moved, running & ~stops, jnp.where(stops, paid, earned))
         return carry, (density, jnp.where(running & ~stops, expected, 0.0))
 

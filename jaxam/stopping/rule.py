@@ -21,6 +21,8 @@ class Continuation:
 
     # Set where one evaluation searches stored points: callers then use fewer paths.
     costly: ClassVar[bool] = False
+    # Set where the value is fitted in the money alone, and can be wild elsewhere.
+    in_the_money_only: ClassVar[bool] = False
 
     def __call__(self, problem: Problem, node: Index, state: Array) -> Array:
         """The value, shape (paths,), at states of shape (rows, paths)."""
@@ -49,6 +51,11 @@ class Rule:
     @staticmethod
     def of(problem: Problem, continuation: Continuation) -> "Rule":
         return Rule(problem, continuation, cash_floor(problem))
+
+    @property
+    def forecasts(self) -> bool:
+        """Whether the fitted value is cheap and sound enough, everywhere, to take noise out."""
+        return not (self.continuation.costly or self.continuation.in_the_money_only)
 
     def may_stop(self, node: Index, cash: Array) -> Array:
         allowed = self.problem.exercisable[node] & (cash > self.floor)
