@@ -10,6 +10,7 @@ import peers
 from study import interval, keys, main, warm
 
 import jaxam
+from jaxam.core.arrays import materialised
 from jaxam.sampling.normals import Draws
 
 HEADER = ["call", "result", "warm, Q", "compiling, Q"]
@@ -44,14 +45,10 @@ def default(study):
 
 
 def ssap(study):
-    """SSAP at 100,000 paths and 100 buckets, and the share of its time that the normals take."""
+    """SSAP at 100,000 paths and 100 buckets."""
     method, (model, option) = jaxam.SSAP(study.pick(100_000, 2048)), cases.max_call(5)
     run = functools.partial(jaxam.price, model, option, method)
     rows = [_row(study, "max-call, 5 assets", run, _value, 5)]
-    draws = Draws(9, 5, method.paths // 16)
-    normals = jax.jit(lambda ks: jax.lax.map(lambda k: draws.block(k)[:, :, ::97], ks))
-    run = functools.partial(normals, jnp.stack(keys(16)))
-    rows.append(_row(study, "its normals alone", run, lambda _: "", 5))
     if not study.quick:
         slopes = jax.jit(jax.value_and_grad(lambda m: jaxam.price(m, option, method).value))
         label = "the price with all deltas and vegas"
@@ -64,6 +61,26 @@ def ssap(study):
         run = functools.partial(jaxam.price, large, option, method)
         rows.append(_row(study, "400 assets, a full correlation matrix", run, _value))
     study.table("ssap", HEADER, rows)
+
+
+def normals(study):
+    """The share of a price's time that drawing as many Sobol normals alone takes."""
+    paths, quick = study.pick(100_000, 2048), study.quick
+    # With this tolerance the default fits 8 dates, and then stops at its fewest paths.
+    states, least, successors = study.pick((4096, 2048, 128), (512, 1024, 32))
+    steps_by_method = [
+        (jaxam.SSAP(paths), 9 * paths),
+        # On 5 assets, two states share their successors' normals.
+        (jaxam.PrimalDual(100.0, quick), (8 * states + 9 * least) * successors // 2),
+    ]
+    draws, rows = Draws(1, 5, 8192), []
+    draw = jax.jit(lambda ks: jax.lax.map(lambda k: materialised(draws.block(k))[..., 0], ks))
+    for method, steps in steps_by_method:
+        pricing = warm(functools.partial(jaxam.price, *cases.max_call(5), method), 5)[1]
+        blocks = jax.random.split(keys(1)[0], round(steps / draws.size))
+        drawing = warm(functools.partial(draw, blocks), 5)[1]
+        rows.append([type(method).__name__, f"{5 * steps:,}", f"{drawing / pricing:.0%}"])
+    study.table("normals", ["method", "normals", "share of its time"], rows)
 
 
 def others(study):
@@ -117,4 +134,4 @@ def neural(study):
 
 
 if __name__ == "__main__":
-    main(__doc__, default, ssap, others, neural)
+    main(__doc__, default, ssap, normals, others, neural)

@@ -11,9 +11,9 @@ from jaxam.risk.greeks import plan, priced_greeks
 TEN_DATES = jaxam.Bermudan(1.0, 10)
 
 
-def deltas(contract, method, estimator, bump_scale=1.0):
+def deltas(contract, method, estimator, bump_scale=1.0, key=None):
     """`jaxam.greeks` for delta, with the size of the bump open to change."""
-    job = make_job(*contract, method, None, None)
+    job = make_job(*contract, method, key, None)
     return priced_greeks(job, plan(job, *contract, estimator, "delta"), bump_scale=bump_scale)[1]
 
 

@@ -4,14 +4,17 @@ The payoffs are on a geometric mean, so one asset on a lattice gives the truth a
 """
 
 import functools
+from typing import NamedTuple
 
 import cases
 import numpy as np
 import peers
 from caramellino_zanette import deltas
-from study import main, warm
+from study import clocked, keys, main
 
 import jaxam
+
+ESTIMATORS = ("autodiff", "malliavin", "bump")
 
 
 def _contract(kind, assets, dates):
@@ -33,59 +36,62 @@ def _truth(model, option):
     return float(up.value - down.value)
 
 
-def _settings(study):
-    """(what varies, its value, payoff, assets, dates, method, estimator, bump size)."""
-    paths, rule = study.pick(20_000, 2048), jaxam.PrimalDual(quick=True)
-    for kind in study.pick(("put", "digital"), ()):
-        estimators = ("autodiff", "malliavin", "bump")[kind == "digital" :]
+class Setting(NamedTuple):
+    label: str
+    estimator: str
+    method: object = jaxam.PrimalDual(quick=True)
+    assets: int = 2
+    dates: int = 10
+    bump: float = 1.0
+
+
+def _settings(study, kind):
+    smooth = kind == "put"
+    if study.quick:
+        yield Setting("SSAP, 25 soft buckets", "autodiff", jaxam.SSAP(2048, 25))
+        return
+    for estimator in ESTIMATORS[not smooth :]:
         for assets, dates in ((2, 10), (2, 40), (10, 10)):
-            for estimator in estimators:
-                yield f"{assets} assets, {dates} dates", kind, assets, dates, rule, estimator, 1.0
-        for scale in (0.01, 0.1, 5.0):
-            yield f"bump of {scale:g}%", kind, 2, 10, rule, "bump", scale
-    for buckets in study.pick((8, 25, 100), (25,)):
-        yield (
-            f"SSAP, {buckets} soft buckets",
-            "put",
-            2,
-            10,
-            jaxam.SSAP(paths, buckets),
-            "autodiff",
-            1.0,
-        )
-    if not study.quick:
-        yield "SSAP, 100 hard buckets", "put", 2, 10, jaxam.SSAP(paths, soft=False), "bump", 0.1
+            label = f"{assets} assets, {dates} dates"
+            yield Setting(label, estimator, assets=assets, dates=dates)
+    for bump in (0.01, 0.1, 5.0):
+        yield Setting(f"bump of {bump:g}%", "bump", bump=bump)
+    for buckets in (8, 25, 100):
+        method = jaxam.SSAP(20_000, buckets)
+        yield Setting(f"SSAP, {buckets} soft buckets", "autodiff" if smooth else "bump", method)
+    yield Setting("SSAP, 100 hard buckets", "bump", jaxam.SSAP(20_000, soft=False))
+
+
+def _measure(study, kind, setting):
+    """The bias and the spread over seeds of the summed deltas, in per cent, and the time in Q."""
+    contract = _contract(kind, setting.assets, setting.dates)
+    run = functools.partial(deltas, contract, setting.method, setting.estimator, setting.bump)
+    runs = [clocked(functools.partial(run, key)) for key in keys(study.pick(16, 2))]
+    errors = 100 * (np.array([found.delta.sum() for found, _ in runs]) / _truth(*contract) - 1)
+    seconds = np.median([seconds for _, seconds in runs[1:]])
+    return errors.mean(), errors.std(ddof=1), seconds / peers.unit_q(study.quick)
 
 
 def compare(study):
-    """The error and the standard error of the summed deltas, in per cent of the truth."""
-    rows, axes = [], study.axes()
-    for place, (label, kind, assets, dates, method, estimator, scale) in enumerate(
-        _settings(study)
-    ):
-        contract = _contract(kind, assets, dates)
-        found, seconds, _ = warm(functools.partial(deltas, contract, method, estimator, scale))
-        truth = _truth(*contract) / assets
-        error = 100 * (np.mean(found.delta) / truth - 1)
-        spread = 100 * np.mean(found.stderr.delta) / abs(truth)
-        cost = seconds / peers.unit_q(study.quick)
-        rows.append([kind, label, estimator, f"{error:+.2f}", f"{spread:.2f}", f"{cost:.2f}"])
-        colour = f"C{('autodiff', 'malliavin', 'bump').index(estimator)}"
-        axes.errorbar(error, place, xerr=2 * spread, fmt="o", markersize=3, color=colour)
-    header = [
-        "payoff",
-        "setting",
-        "estimator",
-        "error of the mean delta, %",
-        "stderr of one, %",
-        "Q",
-    ]
+    kinds, rows = study.pick(("put", "digital"), ("put",)), []
+    panels = np.ravel(study.axes(len(kinds)))
+    for axes, kind in zip(panels, kinds, strict=True):
+        settings = list(_settings(study, kind))
+        for place, setting in enumerate(settings):
+            bias, spread, cost = _measure(study, kind, setting)
+            figures = [f"{bias:+.2f}", f"{spread:.2f}", f"{cost:.2g}"]
+            rows.append([kind, setting.label, setting.estimator, *figures])
+            colour = f"C{ESTIMATORS.index(setting.estimator)}"
+            axes.errorbar(bias, place, xerr=spread, fmt="o", markersize=3, color=colour)
+        labels = [f"{setting.estimator}: {setting.label}" for setting in settings]
+        axes.set_yticks(range(len(labels)), labels, fontsize=7)
+        axes.axvline(0, color="grey", linewidth=0.8)
+        axes.set_xscale("symlog", linthresh=1)
+        axes.set(title=kind.capitalize(), xlabel="Bias and spread of delta, %")
+        axes.invert_yaxis()
+    header = ["payoff", "setting", "estimator", "bias, %", "spread, %", "Q"]
     study.table("greeks_comparison", header, rows)
-    axes.set_yticks(range(len(rows)), [", ".join(row[:3]) for row in rows], fontsize=7)
-    axes.axvline(0, color="grey", linewidth=0.8)
-    axes.set(xlabel="Error of delta, %, with two standard errors", xlim=(-12, 12))
-    axes.invert_yaxis()
-    study.save("greeks_comparison", axes)
+    study.save("greeks_comparison", panels)
 
 
 if __name__ == "__main__":

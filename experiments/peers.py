@@ -139,8 +139,7 @@ def unit_q(quick=False):
 def _longstaff_schwartz(assets, seed, paths, leaders, regress):
     """In sample, on the sorted largest spots: the best basis that we know for these peers.
 
-    The defaults below did best at 10 and 50 assets, among 2 to 4 spots, degrees 2 and 3, and 2 to 6
-    cells a side.
+    The settings below did best among 2 to 4 spots, degrees 2 and 3, and 1 to 8 cells a side.
     """
     model, random = max_call(assets)[0], np.random.default_rng(seed)
     vol, drift = model.vol[0], model.rate - model.dividend[0] - model.vol[0] ** 2 / 2
@@ -169,11 +168,13 @@ def numpy_lsm(assets, seed, paths, leaders=3, degree=3):
     return _longstaff_schwartz(assets, seed, paths, leaders, regress)
 
 
-def stopt(assets, seed, paths, leaders=3, paths_per_cell=1200):
+def stopt(assets, seed, paths, leaders=3):
     from pystopt.regression import LocalLinearRegression
 
+    cells = (2, 2, 2) if paths <= 8000 else (3, 3, 3) if paths <= 32_000 else (5, 3, 2)
+
     def regress(top, earned):
-        mesh = np.full(len(top), round((paths / paths_per_cell) ** (1 / len(top))), np.int32)
+        mesh = np.array(cells[: len(top)], np.int32)
         return np.ravel(LocalLinearRegression(False, top, mesh).getAllSimulations(earned))
 
     return _longstaff_schwartz(assets, seed, paths, leaders, regress)

@@ -115,7 +115,7 @@ def _draw(study, lines):
             times, errors = np.transpose(points)
             (handles[pricer],) = axes.loglog(times, 100 * errors, style)
         axes.axhline(100 * GOAL, color="grey", linewidth=0.8)
-        axes.set(title=f"Max-call on {assets} assets", xlim=(1e-4, 5), ylim=(0.005, 4))
+        axes.set(title=f"Max-call on {assets} assets", xlim=(1e-4, 5), ylim=(0.001, 4))
         axes.set(xlabel="Warm time, Q", ylabel="RMS error, %")
     names = [name for name in (*OURS, *PEERS) if name in handles]
     labels = [f"jaxam {name}" if name in OURS else name for name in names]

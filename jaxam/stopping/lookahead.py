@@ -44,7 +44,7 @@ class Lookahead:
         dimensions = problem.substeps * factors
         # Sharing saves most of the cost of many normals, but ties the paths' errors together.
         sharing = min(GROUP, power_of_two_below(dimensions / 2))
-        evaluations = min(_EVALUATIONS_PER_BLOCK, 2 * BLOCK // max(rows, dimensions // sharing))
+        evaluations = min(_EVALUATIONS_PER_BLOCK, BLOCK // max(rows, dimensions // sharing))
         size = min(self.points, max(RUN, power_of_two_below(evaluations / sharing)))
         groups = min(paths // sharing, power_of_two_below(evaluations / (sharing * size)))
         chunks = effort * (self.points // size)
