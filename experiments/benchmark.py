@@ -65,17 +65,17 @@ def ssap(study):
 
 def normals(study):
     """The share of a price's time that drawing as many Sobol normals alone takes."""
-    paths, quick = study.pick(100_000, 2048), study.quick
+    paths = study.pick(100_000, 2048)
     # With this tolerance the default fits 8 dates, and then stops at its fewest paths.
-    states, least, successors = study.pick((4096, 2048, 128), (512, 1024, 32))
+    states, least, successors = 4096, 2048, 128
     steps_by_method = [
         (jaxam.SSAP(paths), 9 * paths),
         # On 5 assets, two states share their successors' normals.
-        (jaxam.PrimalDual(100.0, quick), (8 * states + 9 * least) * successors // 2),
+        (jaxam.PrimalDual(100.0), (8 * states + 9 * least) * successors // 2),
     ]
     draws, rows = Draws(1, 5, 8192), []
     draw = jax.jit(lambda ks: jax.lax.map(lambda k: materialised(draws.block(k))[..., 0], ks))
-    for method, steps in steps_by_method:
+    for method, steps in steps_by_method[: study.pick(2, 1)]:
         pricing = warm(functools.partial(jaxam.price, *cases.max_call(5), method), 5)[1]
         blocks = jax.random.split(keys(1)[0], round(steps / draws.size))
         drawing = warm(functools.partial(draw, blocks), 5)[1]

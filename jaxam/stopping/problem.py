@@ -231,7 +231,8 @@ def _mirror(model: Model, payoff: Claim, root: Root, times: Array) -> Array | No
         return None
     exposure = payoff.exposure(model.spot)
     mean_corr = (as_matrix(model.corr, assets).sum() - assets) / (assets * (assets - 1))
-    exposure = jnp.where(jnp.any(exposure != 0), exposure, (mean_corr > _COMMON_FACTOR) * 1.0)
+    common = (mean_corr > _COMMON_FACTOR).astype(float)
+    exposure = jnp.where(jnp.any(exposure != 0), exposure, common)
     direction = root(exposure * model.outlook(times[0], times[-1]).deviation)
     direction = _unit(direction)
     sign = jnp.where(direction[0] < 0, -1.0, 1.0)

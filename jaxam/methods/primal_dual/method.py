@@ -126,12 +126,16 @@ class PrimalDual(Method):
             low, high = jnp.maximum(tally.interval, now)
             bias = jnp.diff(jnp.maximum(tally.mean, now))[0]
             width = high - low
-            if other is not None:  # no work of ours can mend another method's rule
-                width, bias = width - bias, 0 * bias
-            if self.tolerance is not None:
-                return width, bias, self.tolerance, self.tolerance
+            aim = budget.aim * abs(high)
             accept = budget.accept * jnp.maximum(abs(high), small_price)
-            return width, bias, budget.aim * abs(high), accept
+            if self.tolerance is not None:
+                aim = accept = self.tolerance
+            if other is not None:
+                # No work of ours can mend another method's rule, and noise well below that rule's
+                # bias is not worth removing.
+                enough = bias / 4
+                return width - bias, 0 * bias, jnp.maximum(aim, enough), jnp.maximum(accept, enough)
+            return width, bias, aim, accept
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             effort = jnp.maximum(carry[0] * _EFFORT_STEP, 1)

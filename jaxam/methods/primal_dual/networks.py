@@ -143,7 +143,8 @@ class Perceptron:
 
         def step(index: Array, carry: Any) -> Any:
             trial, state = carry
-            direction, state = adam.update(jax.grad(loss)(trial, index % batches), state)
+            with jax.numpy_dtype_promotion("standard"):  # optax raises a float to its step count
+                direction, state = adam.update(jax.grad(loss)(trial, index % batches), state)
             done = index.astype(float) / steps.astype(float)
             rate = 0.01 * jnp.minimum(20 * done, 1 - done)
             return jax.tree.map(lambda p, d: p - rate * d, trial, direction), state

@@ -122,7 +122,8 @@ def project(
     by its `emphasis`.
     """
     size, corners, replicates = math.prod(buckets.shape), buckets.corners, len(emphasis)
-    slots = (first.reshape(replicates, -1) + size * jnp.arange(replicates)[:, None]).ravel()
+    offsets = size * jnp.arange(replicates, dtype=first.dtype)
+    slots = (first.reshape(replicates, -1) + offsets[:, None]).ravel()
 
     def add_up(terms: list[Array]) -> Array:
         sums = jax.ops.segment_sum(jnp.stack(terms, axis=1), slots, replicates * size)
