@@ -111,13 +111,13 @@ def _price_block(
         def turn(number: Array) -> Any:
             # Trades are dealt out in turn, so that a short block still uses every device.
             first = (number * team.size + team.share(team.size)[0]) * width
-            rows = first if width == 1 else first + jnp.arange(width)
+            rows = first if width == 1 else first + jnp.arange(width, dtype=jnp.int32)
             arguments = (jax.tree.map(lambda x: x[rows], block), method, key)
             blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(each, *arguments))
             found = jax.lax.cond(first < count, lambda: each(*arguments), lambda: blank)
             return jax.tree.map(lambda x: x[None], found) if width == 1 else found
 
-        found = jax.lax.map(turn, jnp.arange(_TURNS))
+        found = jax.lax.map(turn, jnp.arange(_TURNS, dtype=jnp.int32))
         return jax.tree.map(lambda x: team.gather(x, 1).reshape(-1, *x.shape[2:]), found)
 
     return team.run(share, block, count, method, key)

@@ -120,7 +120,8 @@ def _descend(
             basis, place = _coordinates(point, reach), jnp.zeros(len(point.position))
             memory = search.init(place)
         slope = jnp.asarray(basis.T @ point.jacobian.T @ point.residuals, float)
-        direction, memory = search.update(slope, memory, place)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes integer widths
+            direction, memory = search.update(slope, memory, place)
         step = -np.array(direction, float)
         step *= min(1.0, reach / abs(basis @ step).max())
         trial = evaluate(point.position + basis @ step)
