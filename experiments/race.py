@@ -27,7 +27,7 @@ def _ours(assets, method, setting, seeds):
     contract, all_keys = cases.max_call(assets), keys(seeds)
 
     def run(seed):
-        return jaxam.price(*contract, method, key=all_keys[seed]).value
+        return float(jaxam.price(*contract, method, key=all_keys[seed]).value)
 
     run(0)  # compiles
     return Entrant(type(method).__name__, setting, run, seeds)
@@ -58,9 +58,9 @@ def _entrants(assets, quick):
     if assets <= 3:
         for points in (15, 30) if assets == 3 else (25, 50):
             run = functools.partial(lambda n, _: peers.quantlib_differences(assets, n), points)
-            yield Entrant("QuantLib finite differences", f"{points} points", run, 2)
+            yield Entrant("QuantLib finite differences", f"{points} points", run, 5)
         for steps in (25, 100):
-            yield _ours(assets, jaxam.Lattice(steps), f"{steps} steps", 2)
+            yield _ours(assets, jaxam.Lattice(steps), f"{steps} steps", 5)
     if assets == 5:
         for method in (jaxam.SSAP(), jaxam.LSM(), jaxam.IrregularGrid()):
             yield _ours(assets, method, "default", 4)
