@@ -22,6 +22,7 @@ from jaxam.book import report as page
 from jaxam.book import views, writing
 from jaxam.book.pricing import PricedBook
 from jaxam.book.tables import FileError
+from jaxam.core.files import write_atomically
 from jaxam.methods.method import Method
 
 _METHODS: dict[str, Callable[[], Method]] = {
@@ -98,7 +99,7 @@ def price(
         if out:
             writing.write_results(priced, out)
         if report:
-            writing.write_atomically(report, page.render(priced, book.name).encode())
+            write_atomically(report, page.render(priced, book.name).encode())
         if checkpoint:
             checkpoint.unlink(missing_ok=True)
     except (FileError, jaxam.InputError, OSError) as error:
@@ -123,7 +124,7 @@ def example(
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for source in sources:
-            writing.write_atomically(folder / source.name, source.read_bytes())
+            write_atomically(folder / source.name, source.read_bytes())
             typer.echo(folder / source.name)
     except OSError as error:
         _fail(str(error))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxam.book.programs import kept
 from jaxam.book.shapes import common_form
 from jaxam.contracts.option import Option
 from jaxam.core.arrays import as_floats
@@ -81,23 +82,16 @@ def _lower(task: Task, key: Array, bounds: bool, team: Team, compiler: Any) -> t
     device: Any = team.devices[0] if team.devices else jnp.zeros(()).device
     width = _width(task, device)
     size = team.size * _TURNS * width
-    block, count = _stack([task] * size), np.int32(0)
-    lowered = _price_block.lower(block, count, method, key, task.plans, bounds, team, width)
-    return compiler.submit(lowered.compile), size, method
+    arguments = (_stack([task] * size), np.int32(0), method, key)
+    plans = task.plans and [(name, chosen.label, chosen.route) for name, chosen in task.plans]
+    pricer = _block_pricer(task.plans, bounds, team, width)
+    pricer = kept(pricer, arguments, team, device.platform, f"{plans} {bounds} {width}")
+    return compiler.submit(pricer.lower(*arguments).compile), size, method
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
-def _price_block(
-    block: Any,
-    count: Array,
-    method: Method,
-    key: Array,
-    plans: Any,
-    bounds: bool,
-    team: Team,
-    width: int,
-) -> Any:
-    """Price the first `count` trades of a block, `width` at a time on each device."""
+@functools.lru_cache(maxsize=256)
+def _block_pricer(plans: Any, bounds: bool, team: Team, width: int) -> Any:
+    """Prices the first `count` trades of a block, `width` at a time on each device."""
 
     def one(inputs: tuple[Model, Option], method: Method, key: Array) -> Any:
         job = Job(*inputs, method, key, Team())
@@ -120,7 +114,7 @@ def _price_block(
         found = jax.lax.map(turn, jnp.arange(_TURNS, dtype=jnp.int32))
         return jax.tree.map(lambda x: team.gather(x, 1).reshape(-1, *x.shape[2:]), found)
 
-    return team.run(share, block, count, method, key)
+    return jax.jit(functools.partial(team.run, share))
 
 
 def _width(task: Task, device: Any) -> int:

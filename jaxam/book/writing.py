@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxam.book.pricing import PricedBook, PricedTrade
 from jaxam.book.tables import FileError, Typed, column_name, spreadsheets
+from jaxam.core.files import write_atomically
 
 FORMAT = 1
 SUFFIXES = (".csv", ".tsv", ".json", ".xlsx")
@@ -38,18 +39,6 @@ def check_target(path: Path, taken: Sequence[Path], suffixes: Sequence[str]) -> 
         raise FileError(f"cannot write {path}: it needs an existing, writable folder")
     if path.suffix.lower() == ".xlsx":
         spreadsheets()
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with draft.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def net_path(path: Path) -> Path | None:
