@@ -16,7 +16,7 @@ from jaxam.sampling.normals import Draws
 HEADER = ["call", "result", "warm, Q", "compiling, Q"]
 
 
-def _row(study, label, fn, show=interval, repeats=2):
+def _row(study, label, fn, show=interval, repeats=3):
     result, seconds, compiling = warm(fn, repeats)
     unit = peers.unit_q(study.quick)
     return [label, show(result), f"{seconds / unit:.3g}", f"{compiling / unit:.2g}"]
@@ -33,12 +33,13 @@ def default(study):
     contracts = {"max-call, 5 assets": cases.max_call(5)}
     if not study.quick:
         known = cases.greek_cases()
+        contracts["geometric put, 5 assets"] = known["geo-put-5"][:2]
         contracts["geometric put, 100 assets"] = known["geo-put-100"][:2]
         contracts["geometric call, 20 assets"] = known["geo-call-20"][:2]
     for number, (name, contract) in enumerate(contracts.items()):
         rows.append(_row(study, name, functools.partial(jaxam.price, *contract, method)))
         for label, which in (("first-order Greeks", first_order), ("all Greeks", None)):
-            if number < study.pick(2, 0):
+            if number < study.pick(3, 0):
                 run = functools.partial(jaxam.greeks, *contract, method, which=which)
                 rows.append(_row(study, f"the same with {label}", run, lambda _: ""))
     study.table("default", HEADER, rows)

@@ -60,19 +60,22 @@ def pathwise(
         start = start.at[: problem.assets].multiply(jnp.exp(tilt))
 
     def step(carry: tuple[Array, ...], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
-        (state, running, earned), (node, draws) = carry, inputs
+        (state, running, discount, luck), (node, draws) = carry, inputs
         moved = problem.advance(node, state, draws)
         seen = stop_gradient(moved)
         if hedged and rule.forecasts:
             mirrored = stop_gradient(problem.advance(node, state, -draws))
             lead = rule.value(node + 1, seen) - rule.value(node + 1, mirrored)
-            earned -= jnp.where(running, lead / 2, 0.0)
-        stops = running & rule.stops(node + 1, seen)
-        earned += jnp.where(stops, problem.cash(node + 1, moved), 0.0)
-        return (moved, running & ~stops, earned), None
+            luck += jnp.where(running, lead / 2, 0.0)
+        # A stopped path stands still, so that the payoff is differentiated once and not per step.
+        state = jnp.where(running[None], moved, state)
+        discount = jnp.where(running, problem.discounts[node + 1], discount)
+        return (state, running & ~rule.stops(node + 1, seen), discount, luck), None
 
-    begin = (start, jnp.ones(paths, bool), jnp.zeros(paths))
-    return jax.lax.scan(step, begin, (jnp.arange(problem.steps), problem.by_step(normals)))[0][2]
+    begin = (start, jnp.ones(paths, bool), jnp.zeros(paths), jnp.zeros(paths))
+    steps = (jnp.arange(problem.steps), problem.by_step(normals))
+    (state, _, discount, luck), _ = jax.lax.scan(step, begin, steps)
+    return discount * problem.payoff.cash(*problem.parts(state)) - luck
 
 
 def likelihood(problem: Problem, rule: Rule, normals: Array) -> Array:
