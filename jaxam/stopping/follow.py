@@ -13,6 +13,7 @@ from jax.lax import stop_gradient
 
 from jaxam.core.arrays import BLOCK, dot, power_of_two_below
 from jaxam.core.devices import PARTS
+from jaxam.core.pytree import evolve
 from jaxam.sampling.normals import Draws
 from jaxam.stopping.problem import Problem
 from jaxam.stopping.rule import Rule, draws_for
@@ -54,6 +55,8 @@ def pathwise(
     `hedged` takes that out: at each step, half the fitted value's lead over the mirrored step's,
     which has mean zero by symmetry.
     """
+    # Any mirror leaves the law alone, so it need not move with the inputs either.
+    problem = evolve(problem, mirror=rule.problem.mirror)
     paths = normals.shape[-1]
     start = problem.start(paths)
     if tilt is not None:
