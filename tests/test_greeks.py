@@ -22,6 +22,13 @@ def test_every_greek_by_every_estimator(estimator):
     assert found.corr[0, 1] == found.corr[1, 0] and found.corr[0, 0] == 0
 
 
+def test_one_correlation_among_many_assets_is_not_lost_in_noise():
+    model, option, expected = cases.greek_cases()["geo-call-20"]
+    found = jx.greeks(model, option, jx.LSM(4096, 1), which="corr")
+    assert abs(found.corr[0, 1] / expected["corr_01"] - 1) < 0.1
+    assert found.stderr.corr.max() < 0.15 * abs(expected["corr_01"])
+
+
 def test_a_fit_made_in_the_money_adds_no_noise_out_of_it():
     option = jx.Option(jx.Put(70.0), jx.Bermudan(1.0, 4))
     model = market([100.0, 100.0], 0.3)

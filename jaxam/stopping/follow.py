@@ -22,6 +22,9 @@ from jaxam.stopping.rule import Rule, draws_for
 _MOST_PATHS, _LEAST_PATHS, _NORMALS_PER_STEP = 2**19, 2**15, 2**21
 # Beyond this many normals in all, the paths fall further.
 _NORMALS = 2**28
+# Any mirror leaves the law alone, so holding it still saves its derivative. But with more assets
+# than this, that derivative cancels most of the noise in the sensitivity to a correlation.
+_STILL_MIRROR_ASSETS = 5
 
 
 def plan(rule: Rule, share: float = 1.0) -> tuple[Draws, int]:
@@ -55,8 +58,8 @@ def pathwise(
     `hedged` takes that out: at each step, half the fitted value's lead over the mirrored step's,
     which has mean zero by symmetry.
     """
-    # Any mirror leaves the law alone, so it need not move with the inputs either.
-    problem = evolve(problem, mirror=rule.problem.mirror)
+    if problem.assets <= _STILL_MIRROR_ASSETS:
+        problem = evolve(problem, mirror=rule.problem.mirror)
     paths = normals.shape[-1]
     start = problem.start(paths)
     if tilt is not None:
