@@ -44,7 +44,7 @@ def _entrants(assets, quick):
     # A tolerance that any interval meets stops the method at its fewest paths.
     yield _ours(assets, jaxam.PrimalDual(100.0, True), "quick, fewest paths", 2 if quick else 20)
     if quick:
-        yield from _regressions(assets, 2000, 2)
+        yield next(_regressions(assets, 2000, 2))  # StOpt comes only with the `bench` extra
         return
     yield _ours(assets, jaxam.PrimalDual(), "default", 4)
     for paths in (8000, 32_000, 128_000)[: 2 if assets == 50 else 3]:
